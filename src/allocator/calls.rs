@@ -1,0 +1,160 @@
+//! malloc, realloc and free. Each has a fast path that touches only the thread's account, and one
+//! out-of-line function for all the rest.
+
+use super::threads::{self, Owner};
+use super::{LEDGER, control};
+use crate::backends::Backend;
+use crate::backends::block::Block;
+use crate::backends::fault::{self, Faulty};
+use crate::backends::heap::{Cache, Class, Heap, MAX_CLASS_SIZE};
+use crate::ffi::MAX_REQUEST;
+use crate::ledger::Change;
+
+/// `None` if the request is 0 or too large, or the hard limit or the backend refuses it.
+#[inline(always)]
+pub fn allocate(request: usize) -> Option<Block> {
+    allocate_cached(request).or_else(|| allocate_slowly(request))
+}
+
+#[inline(always)]
+fn allocate_cached(request: usize) -> Option<Block> {
+    let mut visit = threads::current()?.visit_for(request)?;
+    let class = Class::for_request(request)?;
+    visit.try_spend(class.size(), |cache| cache.pop(class))
+}
+
+/// # Safety
+/// The caller gives `block` up. If it is not a live block of ours, the program is stopped.
+#[inline(always)]
+pub unsafe fn free(block: Block) {
+    // SAFETY: the caller's promise, for whichever of the two takes the block.
+    unsafe {
+        if !free_cached(block) {
+            free_slowly(block);
+        }
+    }
+}
+
+/// Returns false, having changed nothing, unless `block` is ours and fits in the thread's cache.
+///
+/// # Safety
+/// On success the caller gives `block` up.
+#[inline(always)]
+pub unsafe fn free_cached(block: Block) -> bool {
+    let (Some(owner), Some(class)) = (threads::current(), Class::of(block)) else { return false };
+    // SAFETY: the prefix shows the block to be live and of this class.
+    owner.try_refund(class.size(), |cache| unsafe { cache.push(class, block) })
+}
+
+/// The usable size that a request gets, or 0 if it can never succeed.
+#[inline(always)]
+pub fn round_up(request: usize) -> usize {
+    match request {
+        1..=MAX_CLASS_SIZE if control::heap_is_chosen() => Heap.round_up(request),
+        1..=MAX_REQUEST => control::backend().round_up(request),
+        _ => 0,
+    }
+}
+
+/// Resizes to `size`, which [`round_up`] gave for `request`. On failure `block` is untouched.
+///
+/// # Safety
+/// On success the caller gives `block` up. If it is not a live block of ours, the program is stopped.
+#[inline(always)]
+pub unsafe fn resize(block: Block, size: usize, request: usize) -> Option<Block> {
+    // SAFETY: the caller's promise, for whichever of the two takes the block.
+    unsafe { resize_on_credit(block, size, request).or_else(|| resize_slowly(block, size, request)) }
+}
+
+/// # Safety
+/// On success the caller gives `block` up.
+#[inline(always)]
+unsafe fn resize_on_credit(block: Block, size: usize, request: usize) -> Option<Block> {
+    let (old, new) = (Class::of(block)?, Class::for_request(size)?);
+    threads::current()?.visit_for(request)?.try_book(new.size() as i64 - old.size() as i64, 0, |cache| {
+        let moved = cache.allocate(new)?;
+        // SAFETY: both are live, and the old one's prefix shows its class.
+        unsafe {
+            block.copy_to(moved);
+            cache.free(old, block);
+        }
+        Some(moved)
+    })
+}
+
+/// Only the heap has use for an account.
+fn owner() -> Option<Owner> {
+    if control::heap_is_chosen() { threads::current_or_new() } else { None }
+}
+
+#[inline(never)]
+fn allocate_slowly(request: usize) -> Option<Block> {
+    let size = Some(round_up(request)).filter(|&size| size > 0)?;
+    let change = Change { bytes: size as i64, blocks: 1, request: request as i64 };
+    control::reclaim_if_over_soft_limit(change.bytes);
+    let owner = owner();
+    if let (Some(owner), Some(class)) = (owner, Class::for_request(size)) {
+        let take = |cache: &mut Cache| cache.allocate(class);
+        if let Some(block) = owner.visit_for(request).and_then(|mut visit| visit.try_book(change.bytes, 1, take)) {
+            return Some(block);
+        }
+        // Taking the block first saves a second trip to the books, and is easily undone.
+        if let Some(block) = owner.visit().and_then(|mut visit| visit.with_payload(take)) {
+            if LEDGER.book(Some(owner), change) {
+                return Some(block);
+            }
+            // SAFETY: just allocated, and never shared.
+            unsafe { Heap.free(block) };
+            return None;
+        }
+    }
+    ask_backend(owner, change, |backend| backend.allocate(size))
+}
+
+/// # Safety
+/// As for [`resize`].
+#[inline(never)]
+unsafe fn resize_slowly(block: Block, size: usize, request: usize) -> Option<Block> {
+    control::backend().check(block);
+    let change = Change { bytes: size as i64 - block.size() as i64, blocks: 0, request: request as i64 };
+    control::reclaim_if_over_soft_limit(change.bytes);
+    // SAFETY: checked above, and a failed try leaves the block untouched.
+    ask_backend(owner(), change, |backend| unsafe { backend.resize(block, size) })
+}
+
+fn ask_backend(owner: Option<Owner>, change: Change, call: impl Fn(&dyn Backend) -> Option<Block>) -> Option<Block> {
+    let backend = control::backend();
+    let after_trimming = || {
+        control::trim();
+        call(backend)
+    };
+    LEDGER.attempt(owner, change, || {
+        let block = if fault::is_armed() { call(&Faulty(backend)) } else { call(backend).or_else(after_trimming) };
+        Some((block?, change.bytes))
+    })
+}
+
+/// # Safety
+/// As for [`free`].
+#[inline(never)]
+pub unsafe fn free_slowly(block: Block) {
+    let backend = control::backend();
+    backend.check(block);
+    let change = Change { bytes: -(block.size() as i64), blocks: -1, request: 0 };
+    let owner = owner();
+    match (Class::of(block), owner.and_then(Owner::visit)) {
+        (Some(class), Some(mut visit)) => {
+            // SAFETY: checked above, and of this class.
+            visit.with_payload(|cache| unsafe { cache.free(class, block) });
+            if visit.try_book(change.bytes, -1, |_| Some(())).is_some() {
+                return;
+            }
+        }
+        (_, visit) => {
+            drop(visit);
+            // SAFETY: checked above.
+            unsafe { backend.free(block) }
+        }
+    }
+    LEDGER.book(owner, change);
+}

@@ -1,0 +1,14 @@
+//! The allocator as SQLite sees it: the chosen backend, counted and limited by the ledger.
+//!
+//! [`calls`] has malloc, realloc and free; [`threads`] gives each thread an account with a heap cache
+//! in it; [`control`] starts, stops and steers the whole; [`methods`] is its `sqlite3_mem_methods`.
+
+pub mod calls;
+pub mod control;
+pub mod methods;
+pub mod threads;
+
+use crate::backends::heap::Cache;
+use crate::ledger::Ledger;
+
+pub static LEDGER: Ledger<Cache> = Ledger::new();

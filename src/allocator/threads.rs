@@ -1,0 +1,85 @@
+//! The life of a thread's account: opened on first use, closed when the thread exits or is lost in a fork.
+//!
+//! A thread without an account works too, more slowly: it takes a lock for each call.
+
+use super::LEDGER;
+use crate::backends::heap::{self, Cache};
+use crate::ledger;
+use crate::os::barrier;
+use crate::os::thread::{ACCOUNT, EXITED, ExitHook};
+use core::ffi::c_void;
+use core::ptr::{self, NonNull};
+use std::sync::OnceLock;
+
+type Account = ledger::Account<Cache>;
+pub type Owner = ledger::Owner<'static, Cache>;
+
+/// `None` inside if this system cannot support accounts.
+static EXIT_HOOK: OnceLock<Option<ExitHook>> = OnceLock::new();
+
+/// Lets threads open accounts from now on. Calls must not overlap each other or a fork.
+pub fn enable() {
+    EXIT_HOOK.get_or_init(|| {
+        barrier::is_available().then(barrier::register_if_cheap)?;
+        ExitHook::new(on_thread_exit)
+    });
+}
+
+#[inline(always)]
+pub fn current() -> Option<Owner> {
+    // SAFETY: the word is null or this thread's own account, which only this thread closes, outside any
+    // call. The functions in `calls` never nest visits or call the ledger in one.
+    NonNull::new(ACCOUNT.get()).map(|account| unsafe { Owner::new(account.cast().as_ref()) })
+}
+
+#[inline]
+pub fn current_or_new() -> Option<Owner> {
+    current().or_else(open)
+}
+
+#[cold]
+fn open() -> Option<Owner> {
+    let hook = EXIT_HOOK.get()?.as_ref().filter(|_| EXITED.get().is_null())?;
+    let account = heap::allocate_record::<Account>()?;
+    if !hook.arm(account.as_ptr().cast()) {
+        // SAFETY: just allocated, and never shared.
+        unsafe { heap::free_record(account) };
+        return None;
+    }
+    // SAFETY: the record is ours, and stays put until `destroy`.
+    unsafe {
+        account.write(Account::new(Cache::new()));
+        LEDGER.join(account.as_ref());
+    }
+    ACCOUNT.set(account.as_ptr().cast());
+    current()
+}
+
+/// # Safety
+/// `account` came from `open`, has left the ledger, and is not used again.
+unsafe fn destroy(account: *const Account) {
+    if let Some(account) = NonNull::new(account.cast_mut()) {
+        // SAFETY: the caller's promise.
+        unsafe {
+            account.drop_in_place();
+            heap::free_record(account);
+        }
+    }
+}
+
+unsafe extern "C" fn on_thread_exit(account: *mut c_void) {
+    ACCOUNT.set(ptr::null_mut());
+    // Later destructors may still call us, but no hook would follow them to close a new account.
+    EXITED.set(account);
+    // SAFETY: `open` armed the hook with this thread's account, which nothing can now reach but the ledger.
+    unsafe {
+        LEDGER.leave(&*account.cast());
+        destroy(account.cast());
+    }
+}
+
+/// In a forked child, frees what the parent's other threads held.
+pub fn drop_others() {
+    // SAFETY: the ledger passes accounts that it has unlinked, whose threads do not exist here.
+    LEDGER.drop_other_threads(current(), |account| unsafe { destroy(account) });
+}

@@ -1,0 +1,131 @@
+//! The safe Rust interface. The `sqalloc_` C functions are thin wrappers of it.
+
+pub mod faults;
+mod stats;
+
+pub use crate::config::settings::Accounting;
+pub use stats::{Stats, stats};
+
+use crate::allocator::control::{self, Kind};
+use crate::backends::fixed;
+use crate::config::{parse, settings};
+use crate::host::attach::Refusal;
+use crate::host::library::Limit;
+use crate::host::{linked, routes};
+use core::fmt;
+use core::mem::MaybeUninit;
+use core::ptr::NonNull;
+
+/// Why a call changed nothing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Error {
+    /// SQLite, or the allocator, is already in use.
+    TooLate,
+    /// The program has no SQLite 3.31 or later that sqalloc can reach.
+    NoSqlite,
+    /// A fixed buffer must be at least 4096 bytes.
+    BufferTooSmall,
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str(match self {
+            Self::TooLate => "SQLite is already in use; set sqalloc up before the first connection",
+            Self::NoSqlite => "found no SQLite 3.31 or later to install sqalloc in",
+            Self::BufferTooSmall => "a fixed buffer must be at least 4096 bytes",
+        })
+    }
+}
+
+impl std::error::Error for Error {}
+
+impl From<Refusal> for Error {
+    fn from(refusal: Refusal) -> Self {
+        match refusal {
+            Refusal::TooLate => Self::TooLate,
+            Refusal::NoSqlite => Self::NoSqlite,
+        }
+    }
+}
+
+/// Makes the program's SQLite, bundled or system, allocate from sqalloc. Call it before the first
+/// connection is opened. Repeating a call that succeeded does no harm.
+///
+/// # Errors
+/// [`Error::TooLate`] if SQLite is already initialized; it then carries on as it was.
+pub fn install(accounting: Accounting) -> Result<(), Error> {
+    let host = routes::find_host();
+    Ok(linked::excluding_initialization(|| routes::install(host, accounting))?)
+}
+
+/// Where blocks come from.
+#[derive(Debug)]
+#[non_exhaustive]
+pub enum Backend {
+    /// The thread-caching heap; the default.
+    Heap,
+    /// libc's `malloc`, for Valgrind and AddressSanitizer.
+    System,
+    /// Guard bytes, junk fill and a quarantine. Reports heap mistakes, and leaks at exit.
+    Debug,
+    /// One buffer of this many bytes, mapped at initialization, with no system call afterwards.
+    Fixed(usize),
+    /// As `Fixed`, in the caller's buffer.
+    FixedBuffer(&'static mut [MaybeUninit<u8>]),
+}
+
+/// Chooses the backend, in place of `SQALLOC_BACKEND`.
+///
+/// # Errors
+/// [`Error::TooLate`] once SQLite is initialized or while any block is live.
+pub fn set_backend(backend: Backend) -> Result<(), Error> {
+    let (kind, buffer, len) = match backend {
+        Backend::Heap => (Kind::Heap, None, 0),
+        Backend::System => (Kind::System, None, 0),
+        Backend::Debug => (Kind::Debug, None, 0),
+        Backend::Fixed(len) => (Kind::Fixed, None, len),
+        Backend::FixedBuffer(buffer) => (Kind::Fixed, NonNull::new(buffer.as_mut_ptr().cast()), buffer.len()),
+    };
+    if kind == Kind::Fixed && len < fixed::MIN_SIZE {
+        return Err(Error::BufferTooSmall);
+    }
+    settings::get();
+    // SAFETY: the buffer was borrowed mutably for good.
+    unsafe { control::choose(kind, buffer, len) }.then_some(()).ok_or(Error::TooLate)
+}
+
+fn heap_limit(which: Limit, bytes: Option<u64>) -> Option<u64> {
+    let prior = routes::heap_limit(which, bytes.map_or(0, |bytes| bytes.clamp(1, i64::MAX as u64) as i64));
+    u64::try_from(prior).ok().filter(|&prior| prior > 0)
+}
+
+/// Sets the use at which allocations fail, and returns the prior limit. As in SQLite, the soft limit is
+/// lowered to match, `None` removes both, and the call initializes SQLite.
+pub fn set_hard_limit(bytes: Option<u64>) -> Option<u64> {
+    heap_limit(Limit::Hard, bytes)
+}
+
+/// Sets the use at which page caches stop growing, and returns the prior limit. As in SQLite, it is
+/// never above the hard limit, and the call initializes SQLite.
+pub fn set_soft_limit(bytes: Option<u64>) -> Option<u64> {
+    heap_limit(Limit::Soft, bytes)
+}
+
+/// Gives all free memory back to the OS now, including what idle threads have cached. Returns by how
+/// much [`Stats::held`] fell.
+pub fn trim() -> u64 {
+    let before = stats().held;
+    control::trim();
+    before.saturating_sub(stats().held)
+}
+
+/// Reads a size the way the `SQALLOC_` variables do.
+///
+/// ```
+/// assert_eq!(sqalloc::parse_size("8 MiB"), Some(8 << 20));
+/// assert_eq!(sqalloc::parse_size("lots"), None);
+/// ```
+pub fn parse_size(text: &str) -> Option<u64> {
+    parse::size(text.as_bytes())
+}

@@ -1,0 +1,115 @@
+//! A block and its 8-byte prefix, which every backend shares.
+//!
+//! ```text
+//!   -8           -4           0
+//!   | size: u32  | tag: u32   | usable bytes ...
+//! ```
+//! A live block's tag has its top bit set, so SQLite's own 64-bit size prefix never passes for ours.
+
+use crate::os::stderr;
+use core::ffi::c_void;
+use core::ptr::{self, NonNull};
+
+pub const PREFIX: usize = 8;
+
+/// The prefix of a freed block.
+pub const FREED: u64 = 0xF4EE_B10C_0000_0000;
+
+/// The address that a caller holds.
+#[derive(Clone, Copy, PartialEq, Eq)]
+#[repr(transparent)]
+pub struct Block(NonNull<u8>);
+
+impl Block {
+    /// # Safety
+    /// `pointer` is null, or the 8 bytes before it are this thread's to read and write, along with as
+    /// many after it as a valid prefix there says, for as long as the result is used.
+    #[inline(always)]
+    pub unsafe fn from_raw(pointer: *mut c_void) -> Option<Self> {
+        NonNull::new(pointer.cast()).map(Self)
+    }
+
+    /// # Safety
+    /// As for [`from_raw`](Self::from_raw).
+    #[inline(always)]
+    pub unsafe fn at(pointer: NonNull<c_void>) -> Self {
+        Self(pointer.cast())
+    }
+
+    /// The block that starts `offset` bytes into some memory.
+    ///
+    /// # Safety
+    /// `offset` is at least [`PREFIX`], and the address meets the terms of [`from_raw`](Self::from_raw).
+    #[inline(always)]
+    pub unsafe fn within(start: NonNull<u8>, offset: usize) -> Self {
+        // SAFETY: the caller's promise.
+        Self(unsafe { start.add(offset) })
+    }
+
+    #[inline(always)]
+    pub fn raw(block: Option<Self>) -> *mut c_void {
+        block.map_or(ptr::null_mut(), |block| block.0.as_ptr().cast())
+    }
+
+    #[inline(always)]
+    pub fn start(self) -> NonNull<u8> {
+        self.0
+    }
+
+    /// The address `offset` bytes before the block, where a backend keeps its header.
+    #[inline(always)]
+    pub fn before(self, offset: usize) -> NonNull<u8> {
+        // SAFETY: user addresses are far above any header's size, so the result is not null.
+        unsafe { NonNull::new_unchecked(self.0.as_ptr().wrapping_sub(offset)) }
+    }
+
+    #[inline(always)]
+    pub fn prefix(self) -> u64 {
+        // SAFETY: the constructors' terms. Unaligned, because a bad pointer must reach its diagnosis.
+        unsafe { self.before(PREFIX).cast().read_unaligned() }
+    }
+
+    #[inline(always)]
+    pub fn set_prefix(self, prefix: u64) {
+        // SAFETY: the constructors' terms.
+        unsafe { self.before(PREFIX).cast().write(prefix) }
+    }
+
+    #[inline(always)]
+    pub fn size(self) -> usize {
+        self.prefix() as u32 as usize
+    }
+
+    /// Copies as much as fits in both blocks.
+    ///
+    /// # Safety
+    /// They are two different live blocks with valid prefixes.
+    #[inline(always)]
+    pub unsafe fn copy_to(self, other: Self) {
+        // SAFETY: live blocks do not overlap, and each holds its size.
+        unsafe { self.0.copy_to_nonoverlapping(other.0, self.size().min(other.size())) }
+    }
+
+    /// Stops the program over a block whose prefix is not valid.
+    #[cold]
+    #[inline(never)]
+    pub fn misused(self) -> ! {
+        let mistake = match self.prefix() {
+            FREED => "double free",
+            // Memory that went back to the OS reads as zero.
+            0 => "double free, overwritten size prefix or invalid pointer",
+            _ => "overwritten size prefix or invalid pointer",
+        };
+        stderr::fatal(format_args!("{mistake}: block {:p}", self.0))
+    }
+}
+
+/// A prefix whose tag is a checksum of its size, for blocks that have no size class.
+pub const fn sealed_prefix(size: usize) -> u64 {
+    let tag = (size as u32).wrapping_mul(0x9E37_79B1) ^ 0x5A11_0C8D | 1 << 31;
+    (tag as u64) << 32 | size as u64
+}
+
+pub fn is_sealed(block: Block) -> bool {
+    block.prefix() == sealed_prefix(block.size())
+}

@@ -1,0 +1,117 @@
+//! All memory from one buffer, by two-level segregated fit (TLSF): constant time a call, and no system
+//! call once started. A block costs 24 bytes and is rounded to 32.
+
+use super::Backend;
+use super::block::{Block, FREED, PREFIX, sealed_prefix};
+use crate::os::lock::{ForkLock, Lock};
+use crate::os::memory;
+use core::alloc::Layout;
+use core::ptr::NonNull;
+
+/// The size of the buffer when nobody names one.
+pub const DEFAULT_SIZE: usize = 64 << 20;
+/// Anything smaller is a mistake.
+pub const MIN_SIZE: usize = 4096;
+
+const ALIGN: usize = 8;
+const TLSF_HEADER: usize = rlsf::GRANULARITY / 2;
+
+type Tlsf = rlsf::Tlsf<'static, u32, u32, 32, 32>;
+
+pub struct Fixed;
+
+struct Pool {
+    tlsf: Option<Tlsf>,
+    buffer: Option<NonNull<u8>>,
+    len: usize,
+    /// Whether we mapped the buffer ourselves.
+    mapped: bool,
+}
+
+// SAFETY: the buffer belongs to the pool, not to a thread.
+unsafe impl Send for Pool {}
+
+static POOL: Lock<Pool> = Lock::new(Pool { tlsf: None, buffer: None, len: 0, mapped: false });
+
+pub fn fork_lock() -> &'static dyn ForkLock {
+    &POOL
+}
+
+/// Names the buffer for the next start; without one, `len` bytes are mapped then.
+///
+/// # Safety
+/// No block of this backend is live, and `buffer` is `len` bytes that are ours until the next call.
+pub unsafe fn set_buffer(buffer: Option<NonNull<u8>>, len: usize) {
+    let mut pool = POOL.lock();
+    if let Some(old) = pool.buffer.filter(|_| pool.mapped) {
+        // SAFETY: our own mapping, with no live block in it.
+        unsafe { memory::unmap(old, pool.len) };
+    }
+    (pool.tlsf, pool.buffer, pool.len, pool.mapped) = (None, buffer, len, false);
+}
+
+fn layout(size: usize) -> Option<Layout> {
+    Layout::from_size_align(PREFIX + size, ALIGN).ok()
+}
+
+/// # Safety
+/// `start` is `PREFIX + size` bytes from the pool.
+unsafe fn adopt(start: NonNull<u8>, size: usize) -> Block {
+    // SAFETY: the caller's promise.
+    let block = unsafe { Block::within(start, PREFIX) };
+    block.set_prefix(sealed_prefix(size));
+    block
+}
+
+impl Backend for Fixed {
+    fn start(&self) -> bool {
+        let pool = &mut *POOL.lock();
+        if pool.buffer.is_none() {
+            pool.len = if pool.len == 0 { DEFAULT_SIZE } else { pool.len };
+            (pool.buffer, pool.mapped) = (memory::map(pool.len), true);
+        }
+        if let (None, Some(buffer)) = (&pool.tlsf, pool.buffer) {
+            let whole = NonNull::slice_from_raw_parts(buffer, pool.len);
+            // SAFETY: the buffer is ours until `set_buffer` drops this `Tlsf`.
+            unsafe { pool.tlsf.insert(Tlsf::new()).insert_free_block_ptr(whole) };
+        }
+        pool.tlsf.is_some()
+    }
+
+    /// Hands out the bytes that rounding would waste.
+    fn round_up(&self, request: usize) -> usize {
+        (request + TLSF_HEADER + PREFIX).next_multiple_of(rlsf::GRANULARITY) - TLSF_HEADER - PREFIX
+    }
+
+    fn allocate(&self, size: usize) -> Option<Block> {
+        let start = POOL.lock().tlsf.as_mut()?.allocate(layout(size)?)?;
+        // SAFETY: just allocated with that length.
+        Some(unsafe { adopt(start, size) })
+    }
+
+    unsafe fn resize(&self, block: Block, size: usize) -> Option<Block> {
+        let (prefix, layout) = (block.prefix(), layout(size)?);
+        // If the block moves, its old address must not pass for live.
+        block.set_prefix(FREED);
+        // SAFETY: a live block starts `PREFIX` bytes into the pool's, made with the same alignment.
+        let start = POOL.lock().tlsf.as_mut().and_then(|tlsf| unsafe { tlsf.reallocate(block.before(PREFIX), layout) });
+        if start.is_none() {
+            block.set_prefix(prefix);
+        }
+        // SAFETY: just resized to that length.
+        start.map(|start| unsafe { adopt(start, size) })
+    }
+
+    unsafe fn free(&self, block: Block) {
+        block.set_prefix(FREED);
+        if let Some(tlsf) = &mut POOL.lock().tlsf {
+            // SAFETY: as in `resize`.
+            unsafe { tlsf.deallocate(block.before(PREFIX), ALIGN) }
+        }
+    }
+
+    fn held(&self) -> usize {
+        let pool = POOL.lock();
+        pool.buffer.map_or(0, |_| pool.len)
+    }
+}

@@ -1,0 +1,32 @@
+//! A stack of free blocks, linked through their first usable word.
+
+use crate::backends::block::Block;
+
+#[derive(Default)]
+pub struct FreeList(Option<Block>);
+
+impl FreeList {
+    pub const EMPTY: Self = Self(None);
+
+    #[inline(always)]
+    pub fn is_empty(&self) -> bool {
+        self.0.is_none()
+    }
+
+    /// # Safety
+    /// `block` is a free block of a live span, and now belongs to this list alone.
+    #[inline(always)]
+    pub unsafe fn push(&mut self, block: Block) {
+        // SAFETY: every class has room for an aligned word.
+        unsafe { block.start().cast().write(self.0) };
+        self.0 = Some(block);
+    }
+
+    #[inline(always)]
+    pub fn pop(&mut self) -> Option<Block> {
+        let block = self.0?;
+        // SAFETY: `push` wrote the link, and nobody else has the block.
+        self.0 = unsafe { block.start().cast().read() };
+        Some(block)
+    }
+}

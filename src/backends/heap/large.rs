@@ -1,0 +1,129 @@
+//! Blocks too large for a class. Up to half a chunk they are runs of units, so that however many there
+//! are, they use few of the kernel's mappings. Above that each has a mapping, which `mremap` resizes.
+//!
+//! ```text
+//!   | home: u64 | prefix | usable bytes, to the end of a unit |
+//! ```
+
+use super::chunk::{UNIT, UNITS};
+use super::pages::{self, Use};
+use crate::backends::block::{self, Block, FREED, sealed_prefix};
+use crate::os::lock::{ForkLock, Lock};
+use crate::os::memory;
+use core::mem;
+use core::ptr::NonNull;
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+const HEADER: usize = 16;
+const MAX_RUN: usize = UNITS / 2 * UNIT + UNIT;
+const IN_RUN: u64 = 0xA110_C8ED_0000_0001;
+const IN_MAPPING: u64 = 0xA110_C8ED_0000_0002;
+
+static MAPPED: AtomicUsize = AtomicUsize::new(0);
+
+/// The first pages of the latest freed mappings, oldest first. They stay mapped so that a second free
+/// finds the mark there and is named, where it would otherwise fault.
+struct Tombstones([Option<NonNull<u8>>; 8]);
+
+// SAFETY: the pages belong to the list, not to a thread.
+unsafe impl Send for Tombstones {}
+
+static TOMBSTONES: Lock<Tombstones> = Lock::new(Tombstones([None; _]));
+
+pub fn fork_lock() -> &'static dyn ForkLock {
+    &TOMBSTONES
+}
+
+pub fn round_up(request: usize) -> usize {
+    (request + HEADER).next_multiple_of(UNIT) - HEADER
+}
+
+pub fn mapped_bytes() -> usize {
+    MAPPED.load(Relaxed)
+}
+
+fn home(block: Block) -> Option<u64> {
+    let fits = block.start().addr().get() % UNIT == HEADER && block::is_sealed(block);
+    // SAFETY: the word lies in the same unit as the prefix, so it can be read.
+    fits.then(|| unsafe { block.before(HEADER).cast().read() })
+}
+
+pub fn owns(block: Block) -> bool {
+    matches!(home(block), Some(IN_RUN | IN_MAPPING))
+}
+
+/// # Safety
+/// The caller holds `HEADER + size` bytes at `start`, a unit's boundary.
+unsafe fn adopt(start: NonNull<u8>, size: usize, home: u64) -> Block {
+    // SAFETY: the caller's promise.
+    let block = unsafe {
+        start.cast().write(home);
+        Block::within(start, HEADER)
+    };
+    block.set_prefix(sealed_prefix(size));
+    block
+}
+
+pub fn allocate(size: usize) -> Option<Block> {
+    let len = HEADER + size;
+    let run = || (len <= MAX_RUN).then(|| pages::take(len / UNIT, Use::Sparse)).flatten();
+    // Also for a run, when address space is too short for another chunk.
+    let mapping = || memory::map(len).inspect(|_| _ = MAPPED.fetch_add(len, Relaxed));
+    let (start, home) = run().map(|start| (start, IN_RUN)).or_else(|| Some((mapping()?, IN_MAPPING)))?;
+    // SAFETY: just taken or mapped.
+    Some(unsafe { adopt(start, size, home) })
+}
+
+/// Resizes to another large size without copying, if that can be done. If not, `block` is untouched.
+///
+/// # Safety
+/// [`owns`] accepts `block`, and on success it is not used again.
+pub unsafe fn resize(block: Block, size: usize) -> Option<Block> {
+    let (mut start, old_len, len) = (block.before(HEADER), HEADER + block.size(), HEADER + size);
+    let home = home(block)?;
+    if home == IN_MAPPING {
+        // SAFETY: the block is the whole mapping.
+        start = unsafe { memory::remap(start, old_len, len) }?;
+        MAPPED.fetch_add(len.wrapping_sub(old_len), Relaxed);
+    } else if len < old_len {
+        // SAFETY: the run's tail, which the caller gives up.
+        unsafe { pages::give(start.add(len), (old_len - len) / UNIT) };
+    } else {
+        // SAFETY: the block is the whole run.
+        (len <= MAX_RUN && unsafe { pages::extend(start, old_len / UNIT, (len - old_len) / UNIT) }).then_some(())?;
+    }
+    // SAFETY: each branch left `len` bytes at `start`.
+    Some(unsafe { adopt(start, size, home) })
+}
+
+/// # Safety
+/// [`owns`] accepts `block`, and it is not used again.
+pub unsafe fn free(block: Block) {
+    let (start, len, home) = (block.before(HEADER), HEADER + block.size(), home(block));
+    block.set_prefix(FREED);
+    if home == Some(IN_RUN) {
+        // SAFETY: the block is the whole run.
+        return unsafe { pages::give(start, len / UNIT) };
+    }
+    let page = memory::page_size().min(len);
+    MAPPED.fetch_sub(len, Relaxed);
+    // SAFETY: the block is the whole mapping; all but its first page goes.
+    unsafe { memory::unmap(start.add(page), len - page) };
+    let mut tombstones = TOMBSTONES.lock();
+    let oldest = tombstones.0[0].replace(start);
+    tombstones.0.rotate_left(1);
+    drop(tombstones);
+    bury(oldest);
+}
+
+pub fn trim() {
+    let all = mem::take(&mut TOMBSTONES.lock().0);
+    all.into_iter().for_each(bury);
+}
+
+fn bury(tombstone: Option<NonNull<u8>>) {
+    if let Some(page) = tombstone {
+        // SAFETY: the last page of a freed mapping, just taken off the list.
+        unsafe { memory::unmap(page, memory::page_size()) };
+    }
+}

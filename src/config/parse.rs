@@ -1,0 +1,85 @@
+//! Values as people type them. Surrounding space and letter case never matter.
+
+/// What [`size`] accepts, for messages.
+pub const SIZE_FORMS: &str = "a size such as 8388608, 8192k, 8M or 1.5GiB";
+
+/// Bytes, from a number and an optional unit: `k`, `m`, `g` or `t`, alone or with `b` or `ib`, in powers
+/// of 1024. A fraction needs a unit.
+pub fn size(text: &[u8]) -> Option<u64> {
+    let text = trimmed(text)?;
+    let (number, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(text.len()));
+    let shift = match unit.trim_start().as_bytes() {
+        [] | [b'b' | b'B'] => 0,
+        [letter, rest @ ..] if [&b""[..], b"b", b"ib"].iter().any(|form| rest.eq_ignore_ascii_case(form)) => {
+            10 + 10 * b"kmgt".iter().position(|&known| known == letter.to_ascii_lowercase())?
+        }
+        _ => return None,
+    };
+    let (whole, fraction) = number.split_once('.').map_or((number, None), |(whole, rest)| (whole, Some(rest)));
+    let part = match fraction {
+        None => 0,
+        Some(digits) if shift > 0 && digits.len() <= 9 => {
+            (u128::from(digits.parse::<u32>().ok()?) << shift) / 10_u128.pow(digits.len() as u32)
+        }
+        Some(_) => return None,
+    };
+    let bytes = (u128::from(whole.parse::<u64>().ok()?) << shift) + part;
+    // A tiny fraction must not round to 0, which means no limit.
+    let vanished = bytes == 0 && number.bytes().any(|digit| matches!(digit, b'1'..=b'9'));
+    (bytes <= i64::MAX as u128 && !vanished).then_some(bytes as u64)
+}
+
+/// A whole number.
+pub fn count(text: &[u8]) -> Option<u64> {
+    trimmed(text)?.parse().ok()
+}
+
+/// The value that goes with a word.
+pub fn choice<T: Copy>(text: &[u8], choices: &[(&str, T)]) -> Option<T> {
+    let text = trimmed(text)?;
+    choices.iter().find(|(word, _)| word.eq_ignore_ascii_case(text)).map(|&(_, value)| value)
+}
+
+/// On or off.
+pub fn switch(text: &[u8]) -> Option<bool> {
+    let is_any = |words: [&str; 4]| choice(text, &words.map(|word| (word, ()))).is_some();
+    let on = is_any(["1", "on", "yes", "true"]);
+    (on || is_any(["0", "off", "no", "false"])).then_some(on)
+}
+
+/// Without space, and without the quotes that some environment files leave in.
+fn trimmed(text: &[u8]) -> Option<&str> {
+    let text = str::from_utf8(text).ok()?.trim();
+    let unquoted = ['"', '\''].iter().find_map(|&quote| text.strip_prefix(quote)?.strip_suffix(quote));
+    Some(unquoted.map_or(text, str::trim))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sizes_as_people_type_them() {
+        for text in ["8388608", "8M", "8m", "8MiB", "8192k", " 8 MB ", "8mb\r\n", "\"8M\"", "8\u{a0}MiB", "8388608B"] {
+            assert_eq!(size(text.as_bytes()), Some(8 << 20), "{text:?}");
+        }
+        assert_eq!(size(b"1.5G"), Some(3 << 29));
+        assert_eq!(size(b"2T"), Some(2 << 40));
+        assert_eq!(size(b"0"), Some(0));
+    }
+
+    #[test]
+    fn what_is_not_a_size() {
+        let texts = ["", "M", "-1", "8X", "8MM", "8 M B", "1,5G", "1.5", "1.G", "1.2.3G", "0x10", "1e6", "8 8", "8iB"];
+        for text in texts.into_iter().chain(["9223372036854775808", "8388608T", "0.0000001k"]) {
+            assert_eq!(size(text.as_bytes()), None, "{text:?}");
+        }
+        assert_eq!(size(b"\xff8M"), None);
+    }
+
+    #[test]
+    fn words() {
+        assert_eq!([b" ON".as_slice(), b"0", b"maybe"].map(switch), [Some(true), Some(false), None]);
+        assert_eq!([b" 12 ".as_slice(), b"1k", b"-1"].map(count), [Some(12), None, None]);
+    }
+}

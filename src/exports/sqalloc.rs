@@ -1,0 +1,141 @@
+//! The `sqalloc_` functions that programs call. Their comments go into the C header.
+
+use crate::api::{self, Accounting, Backend, Error, Stats, faults};
+use crate::backends::fixed;
+use crate::ffi::{SQLITE_ERROR, SQLITE_MISUSE, SQLITE_OK};
+use crate::host::library::Limit;
+use crate::host::routes;
+use core::ffi::{c_char, c_int, c_longlong, c_void};
+use core::slice;
+
+/// For `sqalloc_install`: sqalloc keeps the statistics and limits, and threads
+/// scale. A static SQLite's own `sqlite3_memory_used` and `sqlite3_status` then
+/// read 0, so ask `sqalloc_get_stats`. Its limit functions and PRAGMAs work.
+pub const SQALLOC_ACCOUNTING_LEDGER: c_int = 1;
+/// For `sqalloc_install`: SQLite keeps them, under its global lock.
+pub const SQALLOC_ACCOUNTING_SQLITE: c_int = 2;
+
+/// The thread-caching heap; the default.
+pub const SQALLOC_BACKEND_HEAP: c_int = 1;
+/// libc's malloc, for Valgrind and AddressSanitizer.
+pub const SQALLOC_BACKEND_SYSTEM: c_int = 2;
+/// Guard bytes, junk fill and a quarantine. Reports heap mistakes, and leaks at exit.
+pub const SQALLOC_BACKEND_DEBUG: c_int = 3;
+/// One buffer of 64 MiB. `sqalloc_set_fixed_buffer` chooses another.
+pub const SQALLOC_BACKEND_FIXED: c_int = 4;
+
+fn result_code(result: Result<(), Error>) -> c_int {
+    match result {
+        Ok(()) => SQLITE_OK,
+        Err(Error::NoSqlite) => SQLITE_ERROR,
+        Err(Error::TooLate | Error::BufferTooSmall) => SQLITE_MISUSE,
+    }
+}
+
+/// Returns the library's version, such as "0.1.0".
+#[unsafe(no_mangle)]
+pub extern "C" fn sqalloc_version() -> *const c_char {
+    concat!(env!("CARGO_PKG_VERSION"), "\0").as_ptr().cast()
+}
+
+/// Makes the program's SQLite, shared or static, allocate from sqalloc. Like
+/// `sqlite3_config`, call it at start-up, before any thread uses SQLite.
+///
+/// Returns `SQLITE_OK`; `SQLITE_MISUSE` if SQLite is already initialized or
+/// `accounting` is no `SQALLOC_ACCOUNTING_` value; or `SQLITE_ERROR` if there is
+/// no SQLite 3.31 or later to be found. A call that fails changes nothing.
+#[unsafe(no_mangle)]
+pub extern "C" fn sqalloc_install(accounting: c_int) -> c_int {
+    let accounting = match accounting {
+        SQALLOC_ACCOUNTING_LEDGER => Accounting::Ledger,
+        SQALLOC_ACCOUNTING_SQLITE => Accounting::Sqlite,
+        _ => return SQLITE_MISUSE,
+    };
+    result_code(routes::install(routes::find_host(), accounting).map_err(Error::from))
+}
+
+/// Chooses a `SQALLOC_BACKEND_` value, in place of the variable of that name.
+/// Returns `SQLITE_MISUSE` for another value, once initialized, or while any
+/// block is live.
+#[unsafe(no_mangle)]
+pub extern "C" fn sqalloc_set_backend(backend: c_int) -> c_int {
+    result_code(api::set_backend(match backend {
+        SQALLOC_BACKEND_HEAP => Backend::Heap,
+        SQALLOC_BACKEND_SYSTEM => Backend::System,
+        SQALLOC_BACKEND_DEBUG => Backend::Debug,
+        SQALLOC_BACKEND_FIXED => Backend::Fixed(fixed::DEFAULT_SIZE),
+        _ => return SQLITE_MISUSE,
+    }))
+}
+
+/// Chooses the fixed backend, with all its memory in the `size` bytes at `buffer`.
+/// If `buffer` is NULL, that many are mapped at initialization. Returns
+/// `SQLITE_MISUSE` for under 4096 bytes, and when `sqalloc_set_backend` would.
+///
+/// # Safety
+/// The buffer is sqalloc's until another backend or buffer is chosen.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn sqalloc_set_fixed_buffer(buffer: *mut c_void, size: usize) -> c_int {
+    if isize::try_from(size).is_err() {
+        return SQLITE_MISUSE;
+    }
+    // SAFETY: the caller's promise.
+    let buffer = (!buffer.is_null()).then(|| unsafe { slice::from_raw_parts_mut(buffer.cast(), size) });
+    result_code(api::set_backend(buffer.map_or(Backend::Fixed(size), Backend::FixedBuffer)))
+}
+
+/// Takes a snapshot: `sqalloc_get_stats(&stats, sizeof stats)`. Fields that this
+/// release does not know are set to 0. Returns `SQLITE_MISUSE` for NULL.
+///
+/// # Safety
+/// `size` bytes at `stats` are writable.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn sqalloc_get_stats(stats: *mut Stats, size: usize) -> c_int {
+    if stats.is_null() {
+        return SQLITE_MISUSE;
+    }
+    let (snapshot, bytes) = (api::stats(), stats.cast::<u8>());
+    // SAFETY: neither write goes past `size`, nor the read past the snapshot.
+    unsafe {
+        bytes.write_bytes(0, size);
+        bytes.copy_from_nonoverlapping((&raw const snapshot).cast(), size.min(size_of::<Stats>()));
+    }
+    SQLITE_OK
+}
+
+/// As `sqlite3_soft_heap_limit64`, and in force on every route, with or without MEMSTATUS.
+#[unsafe(no_mangle)]
+pub extern "C" fn sqalloc_soft_limit(limit: c_longlong) -> c_longlong {
+    routes::heap_limit(Limit::Soft, limit)
+}
+
+/// As `sqlite3_hard_heap_limit64`, and in force on every route, with or without MEMSTATUS.
+#[unsafe(no_mangle)]
+pub extern "C" fn sqalloc_hard_limit(limit: c_longlong) -> c_longlong {
+    routes::heap_limit(Limit::Hard, limit)
+}
+
+/// Gives all free memory back to the OS now, including what idle threads have
+/// cached. Returns the bytes given back.
+#[unsafe(no_mangle)]
+pub extern "C" fn sqalloc_trim() -> u64 {
+    api::trim()
+}
+
+/// Fails the `n`th allocation or resize from now, counting from 1. 0 disarms.
+#[unsafe(no_mangle)]
+pub extern "C" fn sqalloc_fail_at(n: u64) {
+    faults::fail_at(n);
+}
+
+/// As `sqalloc_fail_at`, and every later request fails too.
+#[unsafe(no_mangle)]
+pub extern "C" fn sqalloc_fail_from(n: u64) {
+    faults::fail_from(n);
+}
+
+/// Returns how many requests were made to fail since faults were last armed.
+#[unsafe(no_mangle)]
+pub extern "C" fn sqalloc_faults_fired() -> u64 {
+    faults::fired()
+}

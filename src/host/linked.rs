@@ -1,0 +1,69 @@
+//! The SQLite that the linker bound this library to, if any.
+
+use crate::ffi::{self, SQLITE_MUTEX_STATIC_MAIN, sqalloc_host};
+use crate::os::loader;
+use core::ffi::{c_char, c_int, c_void};
+
+/// A function that may not be linked at all. Stable Rust has no weak references.
+macro_rules! weak {
+    ($name:literal as $type:ty) => {{
+        let function: Option<$type>;
+        // SAFETY: loads the symbol's GOT entry, which is null or the function that sqlite3.h declares.
+        unsafe {
+            let address: *const c_void;
+            core::arch::asm!(
+                concat!(".weak ", $name),
+                concat!("mov {}, qword ptr [rip + ", $name, "@GOTPCREL]"),
+                out(reg) address,
+                options(nostack, preserves_flags, nomem, pure),
+            );
+            function = core::mem::transmute::<*const c_void, Option<$type>>(address);
+        }
+        function
+    }};
+}
+
+fn libversion() -> Option<unsafe extern "C" fn() -> *const c_char> {
+    weak!("sqlite3_libversion" as unsafe extern "C" fn() -> *const c_char)
+}
+
+/// An address inside the linked SQLite.
+pub fn address() -> Option<usize> {
+    libversion().map(|function| function as usize)
+}
+
+/// Whether the program's calls to that SQLite come to our symbols instead.
+pub fn is_behind_us() -> bool {
+    let is_ours = |module: loader::Module| !address().is_some_and(|address| module.range.contains(&address));
+    let called = ffi::sqlite3_status64 as *const () as usize;
+    loader::own_module().filter(|module| module.range.contains(&called)).is_some_and(is_ours)
+}
+
+/// Its functions, unless ours have taken their names.
+pub fn host() -> Option<sqalloc_host> {
+    let host = sqalloc_host {
+        libversion: libversion()?,
+        config: ffi::sqlite3_config,
+        status64: ffi::sqlite3_status64,
+        soft_heap_limit64: ffi::sqlite3_soft_heap_limit64,
+        hard_heap_limit64: ffi::sqlite3_hard_heap_limit64,
+        release_memory: weak!("sqlite3_release_memory" as unsafe extern "C" fn(c_int) -> c_int)?,
+    };
+    (!is_behind_us()).then_some(host)
+}
+
+/// Runs `work` while no other thread can begin to initialize the linked SQLite.
+pub fn excluding_initialization<T>(work: impl FnOnce() -> T) -> T {
+    let mutex = weak!("sqlite3_mutex_alloc" as unsafe extern "C" fn(c_int) -> *mut c_void);
+    let enter = weak!("sqlite3_mutex_enter" as unsafe extern "C" fn(*mut c_void));
+    let leave = weak!("sqlite3_mutex_leave" as unsafe extern "C" fn(*mut c_void));
+    let (Some(mutex), Some(enter), Some(leave)) = (mutex, enter, leave) else { return work() };
+    // SAFETY: a static mutex can be had before initialization, and this thread does not hold it.
+    let main = unsafe { mutex(SQLITE_MUTEX_STATIC_MAIN) };
+    // SAFETY: as above.
+    unsafe { enter(main) };
+    let result = work();
+    // SAFETY: entered above.
+    unsafe { leave(main) };
+    result
+}

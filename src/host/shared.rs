@@ -1,0 +1,235 @@
+//! The shared SQLite libraries that our symbols stand in front of, and the forwarding of calls to them.
+
+use super::library::{ConfigArguments, Library, Limit, Open, Status};
+use super::{attach, limits, serving};
+use crate::ffi::{SQLITE_ERROR, SQLITE_OK, sqalloc_host};
+use crate::os::loader::{Handle, Module};
+use crate::os::lock::{ForkLock, Lock};
+use crate::os::stderr;
+use core::ffi::{CStr, c_char, c_int, c_void};
+use core::mem;
+use core::ops::Range;
+use core::ptr::{self, NonNull};
+use core::sync::atomic::AtomicBool;
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::OnceLock;
+
+const MAX_COPIES: usize = 32;
+
+static COPIES: [OnceLock<Sqlite>; MAX_COPIES] = [const { OnceLock::new() }; _];
+static REGISTERING: Lock<()> = Lock::new(());
+
+pub fn fork_lock() -> &'static dyn ForkLock {
+    &REGISTERING
+}
+
+type OpenFn = unsafe extern "C" fn(*const c_void, *mut *mut c_void) -> c_int;
+type LimitFn = unsafe extern "C" fn(i64) -> i64;
+
+/// One copy of SQLite, which stays loaded for good. An old or trimmed build may lack any function.
+pub struct Sqlite {
+    pub id: u8,
+    pub range: Range<usize>,
+    /// `None` if it lacks something that serving it needs.
+    pub host: Option<sqalloc_host>,
+    /// Whether any module links to it. If not, all its callers pass us by, with `dlsym`.
+    has_linked_callers: bool,
+    considered: AtomicBool,
+    capped: AtomicBool,
+    config: Option<unsafe extern "C" fn(c_int, ...) -> c_int>,
+    initialize: Option<unsafe extern "C" fn() -> c_int>,
+    shutdown: Option<unsafe extern "C" fn() -> c_int>,
+    open: Option<OpenFn>,
+    open16: Option<OpenFn>,
+    open_v2: Option<unsafe extern "C" fn(*const c_void, *mut *mut c_void, c_int, *const c_char) -> c_int>,
+    malloc: Option<unsafe extern "C" fn(u64) -> *mut c_void>,
+    realloc: Option<unsafe extern "C" fn(*mut c_void, u64) -> *mut c_void>,
+    free: Option<unsafe extern "C" fn(*mut c_void)>,
+    msize: Option<unsafe extern "C" fn(*mut c_void) -> u64>,
+    status: Option<serving::StatusFn>,
+    soft_limit: Option<LimitFn>,
+    hard_limit: Option<LimitFn>,
+}
+
+pub fn all() -> impl Iterator<Item = &'static Sqlite> {
+    COPIES.iter().map_while(OnceLock::get)
+}
+
+pub fn by_id(id: u8) -> Option<&'static Sqlite> {
+    COPIES.get(usize::from(id))?.get()
+}
+
+pub fn holding(address: usize) -> Option<&'static Sqlite> {
+    all().find(|sqlite| sqlite.range.contains(&address))
+}
+
+/// The copy that has our methods, if it is a shared one.
+pub fn served() -> Option<&'static Sqlite> {
+    holding(serving::host()?.libversion as usize)
+}
+
+/// Adds the SQLite that `module` holds, unless it is known.
+pub fn register(module: &Module, has_linked_callers: bool) -> Option<&'static Sqlite> {
+    let handle = module.open()?;
+    let mut sqlite = Sqlite::look_up(&handle, module.range.clone(), has_linked_callers);
+    handle.pin();
+    let _held = REGISTERING.lock();
+    holding(module.range.start).or_else(|| {
+        let id = all().count();
+        // Guessing where a pointer belongs would corrupt a heap.
+        let slot = COPIES.get(id).unwrap_or_else(|| stderr::fatal(format_args!("over {MAX_COPIES} copies of SQLite")));
+        sqlite.id = id as u8;
+        Some(slot.get_or_init(|| sqlite))
+    })
+}
+
+impl Sqlite {
+    fn look_up(handle: &Handle, range: Range<usize>, has_linked_callers: bool) -> Self {
+        // A symbol that is missing could otherwise be found in a dependency, which may be us.
+        let address = |name: &CStr| handle.symbol(name).filter(|found| range.contains(&found.addr().get()));
+        macro_rules! function {
+            ($name:literal) => {
+                // SAFETY: the field that this fills has the type that sqlite3.h gives the name.
+                address($name).map(|found| unsafe { as_function(found) })
+            };
+        }
+        let (config, status) = (function!(c"sqlite3_config"), function!(c"sqlite3_status64"));
+        let soft_limit = function!(c"sqlite3_soft_heap_limit64");
+        let hard_limit = function!(c"sqlite3_hard_heap_limit64");
+        let host = || {
+            Some(sqalloc_host {
+                libversion: function!(c"sqlite3_libversion")?,
+                config: config?,
+                status64: status?,
+                soft_heap_limit64: soft_limit?,
+                hard_heap_limit64: hard_limit?,
+                release_memory: function!(c"sqlite3_release_memory")?,
+            })
+        };
+        Self {
+            id: 0,
+            host: host(),
+            has_linked_callers,
+            considered: AtomicBool::new(false),
+            capped: AtomicBool::new(false),
+            config,
+            initialize: function!(c"sqlite3_initialize"),
+            shutdown: function!(c"sqlite3_shutdown"),
+            open: function!(c"sqlite3_open"),
+            open16: function!(c"sqlite3_open16"),
+            open_v2: function!(c"sqlite3_open_v2"),
+            malloc: function!(c"sqlite3_malloc64"),
+            realloc: function!(c"sqlite3_realloc64"),
+            free: function!(c"sqlite3_free"),
+            msize: function!(c"sqlite3_msize"),
+            status,
+            soft_limit,
+            hard_limit,
+            range,
+        }
+    }
+
+    /// Attaches, if that is still possible. It comes before every call that could initialize this copy.
+    #[inline]
+    pub fn consider(&self) {
+        if !self.considered.load(Acquire) && attach::automatically(self.host.as_ref(), self.has_linked_callers) {
+            self.considered.store(true, Release);
+        }
+    }
+
+    fn served_host(&self) -> Option<&sqalloc_host> {
+        self.host.as_ref().filter(|host| serving::is_host(host))
+    }
+
+    /// The operator's limits hold even in a copy that does not allocate from us.
+    fn cap_once(&self, result: c_int) -> c_int {
+        if result == SQLITE_OK && !self.capped.load(Relaxed) && !self.capped.swap(true, Relaxed) {
+            self.host.as_ref().inspect(|host| limits::impose_caps(host));
+        }
+        result
+    }
+}
+
+/// # Safety
+/// `F` is a function pointer, of the type of the function at `address`.
+unsafe fn as_function<F>(address: NonNull<c_void>) -> F {
+    const { assert!(size_of::<F>() == size_of::<usize>()) };
+    // SAFETY: the caller's promise.
+    unsafe { mem::transmute_copy(&address) }
+}
+
+impl Library for Sqlite {
+    unsafe fn config(&self, option: c_int, [a, b, c, d]: ConfigArguments) -> c_int {
+        self.consider();
+        // SAFETY: the caller's arguments, in the registers that they came in.
+        let result = self.config.map_or(SQLITE_ERROR, |config| unsafe { config(option, a, b, c, d) });
+        if let (SQLITE_OK, Some(host)) = (result, self.served_host()) {
+            attach::configured(host, option, a.addr() as c_int);
+        }
+        result
+    }
+
+    fn initialize(&self) -> c_int {
+        self.consider();
+        // SAFETY: callable at any time.
+        self.cap_once(self.initialize.map_or(SQLITE_ERROR, |initialize| unsafe { initialize() }))
+    }
+
+    unsafe fn shutdown(&self) -> c_int {
+        // SAFETY: the caller's promise.
+        let result = self.shutdown.map_or(SQLITE_ERROR, |shutdown| unsafe { shutdown() });
+        self.capped.store(false, Relaxed);
+        result
+    }
+
+    unsafe fn open(&self, how: Open, name: *const c_void, database: *mut *mut c_void) -> c_int {
+        self.consider();
+        // SAFETY: the caller's arguments.
+        let result = unsafe {
+            match how {
+                Open::Utf8 => self.open.map(|open| open(name, database)),
+                Open::Utf16 => self.open16.map(|open| open(name, database)),
+                Open::WithFlags(flags, vfs) => self.open_v2.map(|open| open(name, database, flags, vfs)),
+            }
+        };
+        self.cap_once(result.unwrap_or(SQLITE_ERROR))
+    }
+
+    fn malloc(&self, size: u64) -> *mut c_void {
+        self.consider();
+        // SAFETY: callable at any time.
+        self.malloc.map_or(ptr::null_mut(), |malloc| unsafe { malloc(size) })
+    }
+
+    unsafe fn realloc(&self, block: NonNull<c_void>, size: u64) -> *mut c_void {
+        // SAFETY: the caller's promise.
+        self.realloc.map_or(ptr::null_mut(), |realloc| unsafe { realloc(block.as_ptr(), size) })
+    }
+
+    unsafe fn free(&self, block: NonNull<c_void>) {
+        // SAFETY: the caller's promise.
+        self.free.inspect(|free| unsafe { free(block.as_ptr()) });
+    }
+
+    unsafe fn msize(&self, block: NonNull<c_void>) -> u64 {
+        // SAFETY: the caller's promise.
+        self.msize.map_or(0, |msize| unsafe { msize(block.as_ptr()) })
+    }
+
+    fn status(&self, code: c_int, reset: bool) -> Result<Status, c_int> {
+        let ours = self.host.as_ref().and_then(|host| serving::status(host, code, reset));
+        ours.map_or_else(|| serving::ask_status(self.status.ok_or(SQLITE_ERROR)?, code, reset), Ok)
+    }
+
+    fn heap_limit(&self, which: Limit, limit: i64) -> i64 {
+        self.consider();
+        let function = match which {
+            Limit::Soft => self.soft_limit,
+            Limit::Hard => self.hard_limit,
+        };
+        // SAFETY: callable at any time.
+        let prior = function.map_or(-1, |function| unsafe { function(limit) });
+        self.host.as_ref().filter(|_| limit >= 0).inspect(|host| limits::impose_caps(host));
+        prior
+    }
+}

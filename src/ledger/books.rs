@@ -1,0 +1,215 @@
+//! The totals and their arithmetic. Everything here runs under the ledger's lock.
+
+use super::account::{Account, Loan, NO_DIP};
+use super::sync::barrier;
+use core::iter;
+use core::ptr::NonNull;
+
+/// The most credit that one thread holds.
+pub const WINDOW: i64 = 64 << 10;
+/// So near the limit that windows would be smaller than this, every call comes to the books.
+const MIN_WINDOW: i64 = 2 << 10;
+
+/// What a call does to the totals.
+#[derive(Clone, Copy)]
+pub struct Change {
+    pub bytes: i64,
+    pub blocks: i64,
+    /// The size asked for, before rounding; 0 for a free.
+    pub request: i64,
+}
+
+/// A high-water mark.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Mark {
+    Bytes,
+    Blocks,
+    Request,
+}
+
+#[derive(Clone, Copy, Default, Debug)]
+pub struct Figures {
+    pub bytes: i64,
+    pub peak_bytes: i64,
+    pub blocks: i64,
+    pub peak_blocks: i64,
+    pub largest_request: i64,
+    pub refusals: i64,
+    /// Whether there ever was a request. No reset clears it.
+    pub was_asked: bool,
+}
+
+pub struct Books<C> {
+    /// Bytes in use, plus `reserved`, plus every account's credit. It only grows while under `hard_limit`.
+    pub granted: i64,
+    /// Bytes promised to calls that are still asking a backend for them.
+    pub reserved: i64,
+    /// Blocks in use, less the accounts' own counts.
+    pub blocks: i64,
+    /// The sum of the open accounts' windows. Each is taken to hold half its window.
+    windows: i64,
+    pub peak_bytes: i64,
+    pub peak_blocks: i64,
+    pub largest_request: i64,
+    pub refusals: i64,
+    was_asked: bool,
+    /// 0 for none.
+    pub hard_limit: i64,
+    /// While set, no account is reopened.
+    pub frozen: bool,
+    accounts: Option<NonNull<Account<C>>>,
+    members: i64,
+}
+
+// SAFETY: other threads reach a listed account only as its gate allows, and then may use its payload.
+unsafe impl<C> Send for Books<C> {}
+
+impl<C> Books<C> {
+    pub const fn new() -> Self {
+        Self {
+            granted: 0,
+            reserved: 0,
+            blocks: 0,
+            windows: 0,
+            peak_bytes: 0,
+            peak_blocks: 0,
+            largest_request: 0,
+            refusals: 0,
+            was_asked: false,
+            hard_limit: 0,
+            frozen: false,
+            accounts: None,
+            members: 0,
+        }
+    }
+
+    /// # Safety
+    /// `account` is in no ledger, and stays where it is until it is unlinked.
+    pub unsafe fn link(&mut self, account: &Account<C>) {
+        if let Some(first) = self.accounts().next() {
+            first.previous.set(Some(account.into()));
+        }
+        account.next.set(self.accounts.replace(account.into()));
+        self.members += 1;
+    }
+
+    /// # Safety
+    /// `account` is linked here, and settled.
+    pub unsafe fn unlink(&mut self, account: &Account<C>) {
+        let (previous, next) = (account.previous.take(), account.next.take());
+        match previous {
+            // SAFETY: listed accounts are live.
+            Some(previous) => unsafe { previous.as_ref() }.next.set(next),
+            None => self.accounts = next,
+        }
+        if let Some(next) = next {
+            // SAFETY: listed accounts are live.
+            unsafe { next.as_ref() }.previous.set(previous);
+        }
+        self.members -= 1;
+    }
+
+    /// The references are good for as long as the lock is held and the account is not unlinked.
+    pub fn accounts<'a>(&self) -> impl Iterator<Item = &'a Account<C>> + use<'a, C>
+    where
+        C: 'a,
+    {
+        // SAFETY: listed accounts are live.
+        let follow = |link: Option<NonNull<Account<C>>>| link.map(|account| unsafe { account.as_ref() });
+        iter::successors(follow(self.accounts), move |account| follow(account.next.get()))
+    }
+
+    /// Bytes in use, give or take half of each open window.
+    pub fn estimate(&self) -> i64 {
+        self.granted - self.reserved - self.windows / 2
+    }
+
+    pub fn note_peaks(&mut self) {
+        self.peak_bytes = self.peak_bytes.max(self.estimate());
+        self.peak_blocks = self.peak_blocks.max(self.blocks);
+    }
+
+    /// Shuts an account that is in no visit, and takes its credit and counts into the totals.
+    pub fn settle(&mut self, account: &Account<C>) {
+        let balance = account.balance();
+        self.windows -= account.lent_window.get();
+        if balance.dip != NO_DIP {
+            self.peak_bytes = self.peak_bytes.max(self.estimate() - balance.dip);
+        }
+        self.peak_blocks = self.peak_blocks.max(self.blocks + balance.rise);
+        self.granted -= balance.credit;
+        self.blocks += balance.blocks;
+        account.shut();
+        account.clear();
+    }
+
+    /// Settles every account. The caller is in no visit.
+    pub fn recall(&mut self) {
+        if self.windows == 0 {
+            return;
+        }
+        let open = || self.accounts().filter(|account| account.lent_window.get() > 0);
+        open().for_each(Account::shut);
+        barrier::heavy();
+        open().for_each(Account::wait_until_idle);
+        self.accounts().for_each(|account| self.settle(account));
+        self.note_peaks();
+    }
+
+    /// Reopens the caller's own settled account, with a fair share of what is left under the limit.
+    pub fn lend(&mut self, account: &Account<C>) {
+        let window = match self.hard_limit {
+            0 => WINDOW,
+            limit => WINDOW.min((limit - self.granted) / (2 * self.members)) & !1,
+        };
+        if self.frozen || window < MIN_WINDOW {
+            return;
+        }
+        let credit = window / 2;
+        let floor = (credit - (self.peak_bytes - self.estimate())).clamp(0, credit);
+        let ceiling = (self.peak_blocks - self.blocks).max(0);
+        account.reopen(Loan { window, largest: self.largest_request, credit, floor, ceiling });
+        self.granted += credit;
+        self.windows += window;
+    }
+
+    /// Whether a change stays under the hard limit. As in SQLite, reaching it is refused too.
+    pub fn approve(&mut self, change: Change) -> bool {
+        self.largest_request = self.largest_request.max(change.request);
+        self.was_asked = true;
+        let fits = |books: &Self| {
+            books.hard_limit == 0 || change.bytes <= 0 || books.granted + change.bytes < books.hard_limit
+        };
+        if !fits(self) {
+            self.recall();
+        }
+        let approved = fits(self);
+        self.refusals += i64::from(!approved);
+        approved
+    }
+
+    pub fn figures(&mut self) -> Figures {
+        let (mut bytes, mut blocks) = (self.granted - self.reserved, self.blocks);
+        // How far above the present figures any one account has been.
+        let (mut dipped, mut risen) = (0, 0);
+        for balance in self.accounts().map(Account::balance) {
+            bytes -= balance.credit;
+            blocks += balance.blocks;
+            dipped = dipped.max(balance.credit.saturating_sub(balance.dip));
+            risen = risen.max(balance.rise - balance.blocks);
+        }
+        self.peak_bytes = self.peak_bytes.max(bytes + dipped);
+        self.peak_blocks = self.peak_blocks.max(blocks + risen);
+        let Self { peak_bytes, peak_blocks, largest_request, refusals, was_asked, .. } = *self;
+        // A block that changes hands while the accounts are read can be missed.
+        Figures {
+            bytes: bytes.max(0),
+            peak_bytes,
+            blocks: blocks.max(0),
+            peak_blocks,
+            largest_request,
+            refusals,
+            was_asked,
+        }
+    }
+}

@@ -1,0 +1,30 @@
+//! The soft and hard heap limits, and how each clamps the other in SQLite.
+
+/// In bytes; 0 is no limit.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Limits {
+    pub soft: i64,
+    pub hard: i64,
+}
+
+fn tighter(one: i64, other: i64) -> i64 {
+    if one == 0 || other == 0 { one.max(other) } else { one.min(other) }
+}
+
+impl Limits {
+    pub const NONE: Self = Self { soft: 0, hard: 0 };
+
+    pub fn with_soft(self, soft: i64) -> Self {
+        Self { soft: tighter(soft, self.hard), ..self }
+    }
+
+    /// As in SQLite, removing the hard limit removes the soft one too.
+    pub fn with_hard(self, hard: i64) -> Self {
+        Self { soft: if hard == 0 { 0 } else { tighter(self.soft, hard) }, hard }
+    }
+
+    /// The tighter of each limit.
+    pub fn capped(self, cap: Self) -> Self {
+        Self { soft: 0, hard: tighter(self.hard, cap.hard) }.with_soft(tighter(self.soft, cap.soft))
+    }
+}

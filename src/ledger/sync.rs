@@ -1,0 +1,21 @@
+//! Everything the ledger synchronizes with, so that a model checker can stand in for it.
+
+pub use crate::os::barrier;
+pub use crate::os::lock::Lock;
+pub use crate::os::thread::Backoff;
+pub use core::sync::atomic::{AtomicBool, AtomicI64};
+
+/// `UnsafeCell` with loom's interface.
+#[repr(transparent)]
+pub struct UnsafeCell<T>(core::cell::UnsafeCell<T>);
+
+impl<T> UnsafeCell<T> {
+    pub fn new(value: T) -> Self {
+        Self(core::cell::UnsafeCell::new(value))
+    }
+
+    #[inline(always)]
+    pub fn with_mut<R>(&self, access: impl FnOnce(*mut T) -> R) -> R {
+        access(self.0.get())
+    }
+}

@@ -1,0 +1,154 @@
+//! The ledger's operations: each takes the lock, and brings the caller's account up to date.
+
+use super::account::{Account, Owner};
+use super::books::{Books, Change, Figures, Mark};
+use super::sync::{AtomicI64, Lock};
+use core::sync::atomic::Ordering::Relaxed;
+
+/// A caller without an account passes `None`, and is counted exactly.
+pub struct Ledger<C> {
+    pub(super) books: Lock<Books<C>>,
+    estimate: AtomicI64,
+}
+
+impl<C> Ledger<C> {
+    pub const fn from_parts(books: Lock<Books<C>>, estimate: AtomicI64) -> Self {
+        Self { books, estimate }
+    }
+
+    /// Runs `work` with the caller's account settled, then lends to it again.
+    fn transact<T>(&self, owner: Option<Owner<'_, C>>, work: impl FnOnce(&mut Books<C>) -> T) -> T {
+        let mut books = self.books.lock();
+        owner.inspect(|owner| books.settle(owner.account));
+        books.note_peaks();
+        let result = work(&mut books);
+        books.note_peaks();
+        owner.inspect(|owner| books.lend(owner.account));
+        self.estimate.store(books.estimate(), Relaxed);
+        result
+    }
+
+    /// Bytes in use, give or take half a window a thread, without the lock.
+    pub fn estimate(&self) -> i64 {
+        self.estimate.load(Relaxed)
+    }
+
+    /// Books a change, unless the hard limit forbids it. One that frees always succeeds.
+    pub fn book(&self, owner: Option<Owner<'_, C>>, change: Change) -> bool {
+        self.transact(owner, |books| {
+            let approved = books.approve(change);
+            if approved {
+                books.granted += change.bytes;
+                books.blocks += change.blocks;
+            }
+            approved
+        })
+    }
+
+    /// Holds room for a change while `work` runs outside the lock. If it succeeds, it also says how many
+    /// bytes to book, since a program's own allocator may give more than it promised.
+    pub fn attempt<T>(
+        &self,
+        owner: Option<Owner<'_, C>>,
+        change: Change,
+        work: impl FnOnce() -> Option<(T, i64)>,
+    ) -> Option<T> {
+        let held = change.bytes.max(0);
+        let reserve = |books: &mut Books<C>, bytes: i64| {
+            books.granted += bytes;
+            books.reserved += bytes;
+        };
+        self.transact(owner, |books| books.approve(change).then(|| reserve(books, held)))?;
+        let outcome = work();
+        self.transact(owner, |books| {
+            reserve(books, -held);
+            let Some((result, bytes)) = outcome else {
+                books.refusals += 1;
+                return None;
+            };
+            books.granted += bytes;
+            books.blocks += change.blocks;
+            Some(result)
+        })
+    }
+
+    /// Reads the figures, then lowers the mark to `reset` to the current value.
+    pub fn figures(&self, reset: Option<Mark>) -> Figures {
+        let Some(mark) = reset else { return self.books.lock().figures() };
+        self.transact(None, |books| {
+            books.recall();
+            let figures = books.figures();
+            match mark {
+                Mark::Bytes => books.peak_bytes = figures.bytes,
+                Mark::Blocks => books.peak_blocks = figures.blocks,
+                Mark::Request => books.largest_request = 0,
+            }
+            figures
+        })
+    }
+
+    /// Takes hold at once, also on threads that have credit. 0 is no limit.
+    pub fn set_hard_limit(&self, limit: i64) {
+        self.transact(None, |books| {
+            if limit != 0 && limit != books.hard_limit {
+                books.recall();
+            }
+            books.hard_limit = limit;
+        });
+    }
+
+    /// While frozen, every call comes to the books.
+    pub fn set_frozen(&self, frozen: bool) {
+        self.transact(None, |books| {
+            books.recall();
+            books.frozen = frozen;
+        });
+    }
+
+    /// Takes back all credit, and gives `access` each account's payload.
+    pub fn recall(&self, mut access: impl FnMut(&mut C)) {
+        self.transact(None, |books| {
+            books.recall();
+            // SAFETY: the lock is held, and every account is recalled.
+            books.accounts().for_each(|account| unsafe { account.with_payload(&mut access) });
+        });
+    }
+
+    /// # Safety
+    /// `account` is new, and stays where it is until it leaves.
+    pub unsafe fn join(&self, account: &Account<C>) {
+        // SAFETY: the caller's promise.
+        unsafe { self.books.lock().link(account) }
+    }
+
+    /// # Safety
+    /// `account` joined this ledger, is in no visit, and is not used with it again.
+    pub unsafe fn leave(&self, account: &Account<C>) {
+        self.transact(None, |books| {
+            books.settle(account);
+            // SAFETY: linked by `join`, and just settled.
+            unsafe { books.unlink(account) }
+        });
+    }
+
+    /// Stops every visit and keeps the lock, so that `fork` copies no half-made change.
+    pub fn hold_for_fork(&self) {
+        let mut books = self.books.lock();
+        books.recall();
+        core::mem::forget(books);
+    }
+
+    /// In a forked child: drops what the threads that did not come along had reserved, and unlinks their
+    /// accounts. Each is passed to `dispose`, which must not call the ledger.
+    pub fn drop_other_threads(&self, owner: Option<Owner<'_, C>>, mut dispose: impl FnMut(*const Account<C>)) {
+        self.transact(None, |books| {
+            books.granted -= core::mem::take(&mut books.reserved);
+            let is_other = |account: &&Account<C>| owner.is_none_or(|own| !core::ptr::eq(own.account, *account));
+            while let Some(account) = books.accounts().find(is_other) {
+                // SAFETY: listed, and settled by `hold_for_fork`.
+                unsafe { books.unlink(account) };
+                dispose(account);
+            }
+        });
+    }
+}

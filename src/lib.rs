@@ -1,0 +1,43 @@
+//! A memory allocator for SQLite that scales with threads, keeps statistics and heap limits true, and
+//! gives freed memory back to the OS.
+//!
+//! Call [`install`] before the first connection. It works with rusqlite, sqlx and anything else that
+//! links SQLite, bundled or system.
+//!
+//! ```
+//! sqalloc::install(sqalloc::Accounting::Ledger)?;
+//! sqalloc::set_hard_limit(Some(8 << 20));
+//!
+//! let db = rusqlite::Connection::open_in_memory()?;
+//! assert!(db.query_row("SELECT randomblob(9000000)", [], |_| Ok(())).is_err());
+//! assert!(sqalloc::stats().peak < 8 << 20);
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+// The layers, top first. Each calls only those below it; docs/architecture.md describes them.
+
+#[doc(hidden)]
+pub mod exports;
+
+mod process;
+
+mod api;
+
+mod host;
+
+mod config;
+
+mod allocator;
+
+mod ledger;
+
+mod backends;
+
+mod os;
+
+mod ffi;
+
+pub use api::{
+    Accounting, Backend, Error, Stats, faults, install, parse_size, set_backend, set_hard_limit, set_soft_limit, stats,
+    trim,
+};

@@ -1,0 +1,172 @@
+//! What the dynamic loader knows: modules, their symbols, and the call stack.
+//!
+//! `dlopen`, `dlsym` and `dladdr` take a lock that is held while constructors run, and a constructor may
+//! call us. So none of our locks may be held round anything here but [`find`] and [`generation`].
+
+use super::lock::{ForkLock, Lock};
+use core::ffi::{CStr, c_int, c_void};
+use core::ops::Range;
+use core::ptr::{self, NonNull};
+use core::{fmt, mem, slice};
+
+/// A forked child inherits the lock that `dl_iterate_phdr` takes, so walks are kept apart from forks.
+static WALKING: Lock<()> = Lock::new(());
+
+pub fn fork_lock() -> &'static dyn ForkLock {
+    &WALKING
+}
+
+/// The program or a shared library.
+pub struct Module {
+    pub range: Range<usize>,
+    /// The place in load order; the program is 0.
+    pub index: usize,
+    /// A copy, because the loader's goes when the module does.
+    path: [u8; libc::PATH_MAX as usize],
+}
+
+/// Calls `visit` for each module until it returns true.
+fn walk(mut visit: &mut dyn FnMut(&libc::dl_phdr_info) -> bool) {
+    unsafe extern "C" fn step(info: *mut libc::dl_phdr_info, _: usize, visit: *mut c_void) -> c_int {
+        // SAFETY: the loader passes a valid record, and the pointer that `walk` gave it.
+        unsafe { (*visit.cast::<&mut dyn FnMut(&libc::dl_phdr_info) -> bool>())(&*info) }.into()
+    }
+    let _held = WALKING.lock();
+    // SAFETY: `visit` outlives the call.
+    unsafe { libc::dl_iterate_phdr(Some(step), (&raw mut visit).cast()) };
+}
+
+fn extent(info: &libc::dl_phdr_info) -> Range<usize> {
+    // SAFETY: the loader's record describes this many program headers.
+    let headers = unsafe { slice::from_raw_parts(info.dlpi_phdr, info.dlpi_phnum.into()) };
+    let loaded = || headers.iter().filter(|header| header.p_type == libc::PT_LOAD);
+    let start = loaded().map(|header| header.p_vaddr).min().unwrap_or(0);
+    let end = loaded().map(|header| header.p_vaddr + header.p_memsz).max().unwrap_or(0);
+    info.dlpi_addr.wrapping_add(start) as usize..info.dlpi_addr.wrapping_add(end) as usize
+}
+
+/// The first module whose index and address range satisfy `wanted`.
+pub fn find(wanted: impl Fn(usize, &Range<usize>) -> bool) -> Option<Module> {
+    let (mut found, mut index) = (None, 0);
+    walk(&mut |info| {
+        let range = extent(info);
+        if wanted(index, &range) {
+            let module = found.insert(Module { range, index, path: [0; _] });
+            // SAFETY: glibc names every module, the program with "".
+            let path = unsafe { CStr::from_ptr(info.dlpi_name) }.to_bytes();
+            let len = path.len().min(module.path.len() - 1);
+            module.path[..len].copy_from_slice(&path[..len]);
+        }
+        index += 1;
+        found.is_some()
+    });
+    found
+}
+
+pub fn module_at(address: usize) -> Option<Module> {
+    find(|_, range| range.contains(&address))
+}
+
+/// Every module, in load order.
+pub fn modules() -> impl Iterator<Item = Module> {
+    (0..).map_while(|wanted| find(|index, _| index == wanted))
+}
+
+/// The module that holds this library.
+pub fn own_module() -> Option<Module> {
+    module_at(own_module as *const () as usize)
+}
+
+/// Makes `dlclose` leave this library in place: SQLite and exiting threads hold pointers into it.
+pub fn stay_loaded() {
+    if let Some(handle) = own_module().and_then(|module| module.open()) {
+        handle.pin();
+    }
+}
+
+/// Changes whenever a module is loaded or unloaded.
+pub fn generation() -> u64 {
+    let mut generation = 0;
+    walk(&mut |info| {
+        generation = info.dlpi_adds + info.dlpi_subs;
+        true
+    });
+    generation
+}
+
+/// Keeps a module loaded, and finds symbols in it and in the libraries it needs.
+pub struct Handle(NonNull<c_void>);
+
+impl Module {
+    /// `None` for the program, whose symbols are the global ones.
+    pub fn open(&self) -> Option<Handle> {
+        if self.index == 0 {
+            return None;
+        }
+        // SAFETY: `path` ends in a NUL, and RTLD_NOLOAD runs no new code.
+        let handle = unsafe { libc::dlopen(self.path.as_ptr().cast(), libc::RTLD_LAZY | libc::RTLD_NOLOAD) };
+        checked(handle).map(Handle)
+    }
+}
+
+impl Handle {
+    pub fn symbol(&self, name: &CStr) -> Option<NonNull<c_void>> {
+        // SAFETY: the handle is open.
+        checked(unsafe { libc::dlsym(self.0.as_ptr(), name.as_ptr()) })
+    }
+
+    /// Keeps the module loaded for good.
+    pub fn pin(self) {
+        mem::forget(self);
+    }
+}
+
+impl Drop for Handle {
+    fn drop(&mut self) {
+        // SAFETY: closes only the reference that `open` added.
+        unsafe { libc::dlclose(self.0.as_ptr()) };
+    }
+}
+
+/// Finds a symbol in the global scope.
+pub fn global_symbol(name: &CStr) -> Option<NonNull<c_void>> {
+    // Not RTLD_DEFAULT, which would also search the libraries loaded together with this one.
+    // SAFETY: opening the program runs no code.
+    checked(unsafe { libc::dlopen(ptr::null(), libc::RTLD_LAZY) }).map(Handle)?.symbol(name)
+}
+
+/// Clears the message of a failed call, which the program would take for its own.
+fn checked(result: *mut c_void) -> Option<NonNull<c_void>> {
+    if result.is_null() {
+        // SAFETY: no preconditions.
+        unsafe { libc::dlerror() };
+    }
+    NonNull::new(result)
+}
+
+/// Fills `frames` with return addresses, innermost first, and leaves the rest as it is.
+pub fn backtrace(frames: &mut [usize]) {
+    // SAFETY: `frames` has room for this many pointers.
+    unsafe { libc::backtrace(frames.as_mut_ptr().cast(), frames.len() as c_int) };
+}
+
+/// Prints a return address as `function (file+offset)`, the offset being one for `addr2line`.
+pub struct Frame(pub usize);
+
+impl fmt::Display for Frame {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let call = self.0 - 1;
+        // SAFETY: all zeros is a valid `Dl_info`.
+        let mut info: libc::Dl_info = unsafe { mem::zeroed() };
+        // SAFETY: the address is only compared, and `info` is writable.
+        if unsafe { libc::dladdr(ptr::without_provenance(call), &mut info) } == 0 {
+            return write!(out, "{call:#x}");
+        }
+        let text = |name: *const libc::c_char| {
+            // SAFETY: `dladdr` gives NULL or a string inside a loaded module.
+            NonNull::new(name.cast_mut()).and_then(|name| unsafe { CStr::from_ptr(name.as_ptr()) }.to_str().ok())
+        };
+        let (function, file) = (text(info.dli_sname).unwrap_or("?"), text(info.dli_fname).unwrap_or("?"));
+        write!(out, "{function} ({file}+{:#x})", call - info.dli_fbase.addr())
+    }
+}

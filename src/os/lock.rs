@@ -1,0 +1,174 @@
+//! The library's locks: parking_lot mutexes that never park.
+//!
+//! Parking goes through a process-wide table that allocates, so it can abort when memory is out, and
+//! that `fork` copies in whatever state it finds it. Waiters here sleep on a futex of their own.
+
+use super::{keeping_errno, thread};
+use core::mem::{self, ManuallyDrop};
+use core::ops::{Deref, DerefMut};
+use core::sync::atomic::Ordering::{Relaxed, SeqCst};
+use core::sync::atomic::{AtomicU32, AtomicUsize, fence};
+use core::{hint, ptr};
+use parking_lot::{Mutex, MutexGuard};
+
+const SPINS: usize = 100;
+
+pub struct Lock<T> {
+    /// 1 while a thread may be asleep.
+    contended: AtomicU32,
+    mutex: Mutex<T>,
+}
+
+pub struct Guard<'a, T> {
+    held: ManuallyDrop<MutexGuard<'a, T>>,
+    lock: &'a Lock<T>,
+}
+
+impl<T> Lock<T> {
+    pub const fn new(value: T) -> Self {
+        Self { contended: AtomicU32::new(0), mutex: Mutex::new(value) }
+    }
+
+    #[inline]
+    pub fn lock(&self) -> Guard<'_, T> {
+        let held = self.mutex.try_lock().unwrap_or_else(|| self.wait());
+        Guard { held: ManuallyDrop::new(held), lock: self }
+    }
+
+    #[cold]
+    fn wait(&self) -> MutexGuard<'_, T> {
+        for _ in 0..SPINS {
+            hint::spin_loop();
+            if let Some(held) = self.mutex.try_lock() {
+                return held;
+            }
+        }
+        loop {
+            // Left set on success too, so that our unlock wakes the next sleeper.
+            self.contended.store(1, Relaxed);
+            fence(SeqCst);
+            match self.mutex.try_lock() {
+                Some(held) => return held,
+                None => self.futex(libc::FUTEX_WAIT),
+            }
+        }
+    }
+
+    #[inline]
+    fn wake(&self) {
+        // Pairs with the fence in `wait`: either it sees the mutex free or we see its flag.
+        fence(SeqCst);
+        if self.contended.load(Relaxed) == 1 && self.contended.swap(0, Relaxed) == 1 {
+            self.futex(libc::FUTEX_WAKE);
+        }
+    }
+
+    /// Sleeps while `contended` is 1, or wakes one sleeper.
+    #[cold]
+    fn futex(&self, operation: libc::c_int) {
+        let (word, forever) = (self.contended.as_ptr(), ptr::null::<libc::timespec>());
+        let operation = operation | libc::FUTEX_PRIVATE_FLAG;
+        // SAFETY: `word` is a live, aligned 32-bit value.
+        keeping_errno(|| unsafe { libc::syscall(libc::SYS_futex, word, operation, 1, forever) });
+    }
+}
+
+impl<T> Drop for Guard<'_, T> {
+    #[inline]
+    fn drop(&mut self) {
+        // SAFETY: dropped here only, once.
+        unsafe { ManuallyDrop::drop(&mut self.held) };
+        self.lock.wake();
+    }
+}
+
+impl<T> Deref for Guard<'_, T> {
+    type Target = T;
+    fn deref(&self) -> &T {
+        &self.held
+    }
+}
+
+impl<T> DerefMut for Guard<'_, T> {
+    fn deref_mut(&mut self) -> &mut T {
+        &mut self.held
+    }
+}
+
+/// A lock that is held across `fork`, so that the child finds its data consistent.
+pub trait ForkLock {
+    fn hold(&self);
+    /// # Safety
+    /// This thread, or its copy in the child, called `hold`.
+    unsafe fn release(&self);
+}
+
+impl<T> ForkLock for Lock<T> {
+    fn hold(&self) {
+        mem::forget(self.lock());
+    }
+
+    unsafe fn release(&self) {
+        // SAFETY: `hold` forgot the guard.
+        unsafe { self.mutex.force_unlock() };
+        self.wake();
+    }
+}
+
+/// A lock round calls that may come back into the library on the same thread.
+pub struct Turnstile {
+    lock: Lock<()>,
+    owner: AtomicUsize,
+}
+
+impl Turnstile {
+    pub const fn new() -> Self {
+        Self { lock: Lock::new(()), owner: AtomicUsize::new(0) }
+    }
+
+    /// Runs `work` under the lock, or returns `None` if this thread is already inside.
+    pub fn pass<T>(&self, work: impl FnOnce() -> T) -> Option<T> {
+        if self.owner.load(Relaxed) == thread::id() {
+            return None;
+        }
+        let _held = self.lock.lock();
+        self.owner.store(thread::id(), Relaxed);
+        let result = work();
+        self.owner.store(0, Relaxed);
+        Some(result)
+    }
+
+    pub fn fork_lock(&self) -> &dyn ForkLock {
+        &self.lock
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sleepers_are_woken_and_exclude_each_other() {
+        let counter = Lock::new(0);
+        std::thread::scope(|scope| {
+            for _ in 0..8 {
+                scope.spawn(|| {
+                    for _ in 0..2000 {
+                        let mut held = counter.lock();
+                        let seen = *held;
+                        std::thread::yield_now();
+                        *held = seen + 1;
+                    }
+                });
+            }
+        });
+        assert_eq!(*counter.lock(), 16_000);
+    }
+
+    #[test]
+    fn a_turnstile_turns_its_own_thread_away() {
+        let turnstile = Turnstile::new();
+        assert_eq!(turnstile.pass(|| turnstile.pass(|| ())), Some(None));
+        assert_eq!(turnstile.pass(|| 1), Some(1));
+    }
+}

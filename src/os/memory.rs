@@ -1,0 +1,117 @@
+//! Memory from the kernel and from libc.
+
+use super::keeping_errno;
+use core::ffi::c_int;
+use core::ptr::{self, NonNull};
+
+/// The size and alignment of a transparent huge page.
+pub const HUGE_PAGE: usize = 2 << 20;
+
+pub fn page_size() -> usize {
+    // SAFETY: no preconditions; glibc answers from memory, with no system call.
+    unsafe { libc::sysconf(libc::_SC_PAGESIZE) as usize }
+}
+
+fn mapped(address: *mut libc::c_void) -> Option<NonNull<u8>> {
+    if address == libc::MAP_FAILED { None } else { NonNull::new(address.cast()) }
+}
+
+/// Maps `len` zeroed bytes.
+pub fn map(len: usize) -> Option<NonNull<u8>> {
+    let (access, kind) = (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS);
+    // SAFETY: a new anonymous mapping overlaps nothing.
+    mapped(unsafe { libc::mmap(ptr::null_mut(), len, access, kind, -1, 0) })
+}
+
+/// Maps `size` bytes aligned to `size`, with `lead` more before them, and returns the aligned address.
+/// Both are multiples of the page size. Huge pages are off until [`populate_huge`] asks for one.
+pub fn map_aligned(lead: usize, size: usize) -> Option<NonNull<u8>> {
+    let start = map(lead + 2 * size)?;
+    let skip = (start.addr().get() + lead).next_multiple_of(size) - lead - start.addr().get();
+    // SAFETY: `skip < size`, so the three parts lie in the new mapping, which nobody else knows.
+    unsafe {
+        unmap(start, skip);
+        unmap(start.add(skip + lead + size), size - skip);
+        advise(start.add(skip), lead + size, libc::MADV_NOHUGEPAGE);
+        Some(start.add(skip + lead))
+    }
+}
+
+/// # Safety
+/// The range is ours, starts on a page, and is never used again.
+pub unsafe fn unmap(start: NonNull<u8>, len: usize) {
+    // SAFETY: the caller gives the range up.
+    if len > 0 && keeping_errno(|| unsafe { libc::munmap(start.as_ptr().cast(), len) }) != 0 {
+        // At the kernel's map limit a mapping cannot be split, but its memory can still go back.
+        // SAFETY: as above.
+        unsafe { discard(start, len) };
+    }
+}
+
+/// Resizes a mapping, moving it if need be. On failure it is untouched.
+///
+/// # Safety
+/// The range is a whole result of [`map`] or `remap`, and nothing else points into it.
+pub unsafe fn remap(start: NonNull<u8>, len: usize, new_len: usize) -> Option<NonNull<u8>> {
+    // SAFETY: the caller owns the mapping.
+    mapped(unsafe { libc::mremap(start.as_ptr().cast(), len, new_len, libc::MREMAP_MAYMOVE) })
+}
+
+/// Gives back the whole pages inside a range. They stay mapped, and read as zero.
+///
+/// # Safety
+/// The range is mapped and its content is not needed.
+pub unsafe fn discard(start: NonNull<u8>, len: usize) {
+    let page = page_size();
+    let skip = start.align_offset(page);
+    let whole = len.saturating_sub(skip) / page * page;
+    if whole > 0 {
+        // SAFETY: rounded inward, so only the caller's bytes are lost.
+        unsafe { advise(start.add(skip), whole, libc::MADV_DONTNEED) };
+    }
+}
+
+/// Faults a range in with one call. Before Linux 5.14 it does nothing.
+pub fn populate(start: NonNull<u8>, len: usize) {
+    // SAFETY: populating changes no content.
+    unsafe { advise(start, len, libc::MADV_POPULATE_WRITE) };
+}
+
+/// Faults in the [`HUGE_PAGE`] at `start`, as a huge page if the kernel has one.
+pub fn populate_huge(start: NonNull<u8>) {
+    // SAFETY: this advice changes no content.
+    unsafe { advise(start, HUGE_PAGE, libc::MADV_HUGEPAGE) };
+    populate(start, HUGE_PAGE);
+    // The page stays huge, but khugepaged will not refill parts that are discarded later.
+    // SAFETY: as above.
+    unsafe { advise(start, HUGE_PAGE, libc::MADV_NOHUGEPAGE) };
+}
+
+/// Advice is only ever an optimization, so failure is ignored.
+///
+/// # Safety
+/// If `advice` destroys content, the range's content is not needed.
+unsafe fn advise(start: NonNull<u8>, len: usize, advice: c_int) {
+    // SAFETY: the caller's promise.
+    keeping_errno(|| unsafe { libc::madvise(start.as_ptr().cast(), len, advice) });
+}
+
+/// libc's `malloc`.
+pub fn malloc(len: usize) -> Option<NonNull<u8>> {
+    // SAFETY: no preconditions.
+    NonNull::new(unsafe { libc::malloc(len) }.cast())
+}
+
+/// # Safety
+/// `start` is a live result of [`malloc`] or `realloc`, and `len` is not 0.
+pub unsafe fn realloc(start: NonNull<u8>, len: usize) -> Option<NonNull<u8>> {
+    // SAFETY: the caller's promise.
+    NonNull::new(unsafe { libc::realloc(start.as_ptr().cast(), len) }.cast())
+}
+
+/// # Safety
+/// `start` is a live result of [`malloc`] or [`realloc`], and is never used again.
+pub unsafe fn free(start: NonNull<u8>) {
+    // SAFETY: the caller's promise.
+    unsafe { libc::free(start.as_ptr().cast()) }
+}

@@ -1,0 +1,38 @@
+//! What happens when the process starts, forks and exits.
+
+mod fork;
+mod report;
+
+use crate::allocator::control::{self, Kind};
+use crate::backends::debug;
+use crate::config::settings;
+use crate::os::stderr;
+
+#[used]
+#[unsafe(link_section = ".init_array")]
+static AT_LOAD: extern "C" fn() = at_load;
+
+/// Destructors run after the program's `atexit` handlers, so those may still free.
+#[used]
+#[unsafe(link_section = ".fini_array")]
+static AT_EXIT: extern "C" fn() = at_exit;
+
+extern "C" fn at_load() {
+    let settings = settings::get();
+    if settings.report.is_some() || settings.injects_faults || control::kind() == Kind::Debug {
+        stderr::keep_for_exit();
+    }
+    fork::register();
+}
+
+extern "C" fn at_exit() {
+    let settings = settings::get();
+    match settings.report {
+        Some(format) => report::print(format),
+        None if settings.injects_faults => report::print_faults(),
+        None => {}
+    }
+    if control::kind() == Kind::Debug {
+        debug::report_at_exit();
+    }
+}
