@@ -8,19 +8,37 @@ use crate::backends::block::Block;
 use crate::backends::fault::{self, Faulty};
 use crate::backends::heap::{Cache, Class, Heap, MAX_CLASS_SIZE};
 use crate::ffi::MAX_REQUEST;
-use crate::ledger::Change;
+use crate::ledger::{Change, WINDOW};
+use core::hint;
 
 /// `None` if the request is 0 or too large, or the hard limit or the backend refuses it.
 #[inline(always)]
 pub fn allocate(request: usize) -> Option<Block> {
-    allocate_cached(request).or_else(|| allocate_slowly(request))
+    allocate_cached(request).or_else(|| {
+        hint::cold_path();
+        allocate_slowly(request)
+    })
 }
 
 #[inline(always)]
 fn allocate_cached(request: usize) -> Option<Block> {
     let mut visit = threads::current()?.visit_for(request)?;
-    let class = Class::for_request(request)?;
-    visit.try_spend(class.size(), |cache| cache.pop(class))
+    // SAFETY: the visit was granted for this request.
+    let class = unsafe { class_on_credit(request) };
+    let size = visit.with_payload(|cache| cache.size(class));
+    visit.try_spend(size, |cache| cache.pop(class))
+}
+
+/// # Safety
+/// An account granted a visit for `request`.
+#[inline(always)]
+unsafe fn class_on_credit(request: usize) -> Class {
+    const { assert!(WINDOW as usize <= MAX_CLASS_SIZE) };
+    // SAFETY: no visit is granted for more than `WINDOW`.
+    unsafe {
+        hint::assert_unchecked(request <= MAX_CLASS_SIZE);
+        Class::for_request(request).unwrap_unchecked()
+    }
 }
 
 /// # Safety
@@ -41,45 +59,65 @@ pub unsafe fn free(block: Block) {
 /// On success the caller gives `block` up.
 #[inline(always)]
 pub unsafe fn free_cached(block: Block) -> bool {
-    let (Some(owner), Some(class)) = (threads::current(), Class::of(block)) else { return false };
-    // SAFETY: the prefix shows the block to be live and of this class.
-    owner.try_refund(class.size(), |cache| unsafe { cache.push(class, block) })
+    let (Some(owner), Some(class)) = (threads::current(), Class::claimed_by(block)) else { return false };
+    let size = block.size();
+    // SAFETY: tag and size together show the block to be live and of this class.
+    owner.try_refund(size, |cache| cache.size(class) == size && unsafe { cache.push(class, block) })
 }
 
 /// The usable size that a request gets, or 0 if it can never succeed.
 #[inline(always)]
 pub fn round_up(request: usize) -> usize {
+    #[inline(never)]
+    fn by_backend(request: usize) -> usize {
+        let backend = control::backend();
+        // SQLite passes the largest request back to us rounded.
+        if (1..=backend.round_up(MAX_REQUEST)).contains(&request) { backend.round_up(request) } else { 0 }
+    }
     match request {
         1..=MAX_CLASS_SIZE if control::heap_is_chosen() => Heap.round_up(request),
-        1..=MAX_REQUEST => control::backend().round_up(request),
-        _ => 0,
+        _ => by_backend(request),
     }
 }
 
-/// Resizes to `size`, which [`round_up`] gave for `request`. On failure `block` is untouched.
+/// Resizes to hold `size` bytes. `None` if that is 0 or too large, or is refused; `block` is then
+/// untouched. `request` gives the size first asked for, in case `size` was already rounded.
 ///
 /// # Safety
 /// On success the caller gives `block` up. If it is not a live block of ours, the program is stopped.
 #[inline(always)]
-pub unsafe fn resize(block: Block, size: usize, request: usize) -> Option<Block> {
-    // SAFETY: the caller's promise, for whichever of the two takes the block.
-    unsafe { resize_on_credit(block, size, request).or_else(|| resize_slowly(block, size, request)) }
+pub unsafe fn resize(block: Block, size: usize, request: impl FnOnce(usize) -> usize) -> Option<Block> {
+    // SAFETY: the caller's promise.
+    match unsafe { resize_cached(block, size) } {
+        // SAFETY: the caller's promise; the block is untouched.
+        None => unsafe { resize_slowly(block, request(size)) },
+        resized => resized,
+    }
 }
 
+/// Returns `None`, having changed nothing, unless `block` is ours and the thread's cache can do it all.
+///
 /// # Safety
 /// On success the caller gives `block` up.
 #[inline(always)]
-unsafe fn resize_on_credit(block: Block, size: usize, request: usize) -> Option<Block> {
-    let (old, new) = (Class::of(block)?, Class::for_request(size)?);
-    threads::current()?.visit_for(request)?.try_book(new.size() as i64 - old.size() as i64, 0, |cache| {
-        let moved = cache.allocate(new)?;
-        // SAFETY: both are live, and the old one's prefix shows its class.
-        unsafe {
-            block.copy_to(moved);
-            cache.free(old, block);
-        }
-        Some(moved)
-    })
+pub unsafe fn resize_cached(block: Block, size: usize) -> Option<Block> {
+    let old = Class::claimed_by(block)?;
+    let mut visit = threads::current()?.visit_for(size)?;
+    // SAFETY: the visit was granted for this request.
+    let new = unsafe { class_on_credit(size) };
+    let (old_size, new_size) = visit.with_payload(|cache| (cache.size(old), cache.size(new)));
+    if old_size != block.size() {
+        return None;
+    }
+    if new == old {
+        return Some(block);
+    }
+    visit.try_resize(
+        new_size as i64 - old_size as i64,
+        #[inline(always)]
+        // SAFETY: tag and size together show the block to be live and of its class.
+        |cache| unsafe { cache.try_move(block, old, new) },
+    )
 }
 
 /// Only the heap has use for an account.
@@ -114,12 +152,24 @@ fn allocate_slowly(request: usize) -> Option<Block> {
 /// # Safety
 /// As for [`resize`].
 #[inline(never)]
-unsafe fn resize_slowly(block: Block, size: usize, request: usize) -> Option<Block> {
-    control::backend().check(block);
+unsafe fn resize_slowly(block: Block, request: usize) -> Option<Block> {
+    let size = Some(round_up(request)).filter(|&size| size > 0)?;
+    control::check(block);
+    if size == block.size() {
+        return Some(block);
+    }
     let change = Change { bytes: size as i64 - block.size() as i64, blocks: 0, request: request as i64 };
     control::reclaim_if_over_soft_limit(change.bytes);
+    let owner = owner();
+    if let (Some(owner), Some(old), Some(new)) = (owner, Class::of(block), Class::for_request(size)) {
+        // SAFETY: checked above, and of its class.
+        let relocate = |cache: &mut Cache| unsafe { cache.relocate(block, old, new) };
+        if let Some(moved) = owner.visit_for(request).and_then(|mut visit| visit.try_book(change.bytes, 0, relocate)) {
+            return Some(moved);
+        }
+    }
     // SAFETY: checked above, and a failed try leaves the block untouched.
-    ask_backend(owner(), change, |backend| unsafe { backend.resize(block, size) })
+    ask_backend(owner, change, |backend| unsafe { backend.resize(block, size) })
 }
 
 fn ask_backend(owner: Option<Owner>, change: Change, call: impl Fn(&dyn Backend) -> Option<Block>) -> Option<Block> {
@@ -138,8 +188,7 @@ fn ask_backend(owner: Option<Owner>, change: Change, call: impl Fn(&dyn Backend)
 /// As for [`free`].
 #[inline(never)]
 pub unsafe fn free_slowly(block: Block) {
-    let backend = control::backend();
-    backend.check(block);
+    control::check(block);
     let change = Change { bytes: -(block.size() as i64), blocks: -1, request: 0 };
     let owner = owner();
     match (Class::of(block), owner.and_then(Owner::visit)) {
@@ -153,7 +202,7 @@ pub unsafe fn free_slowly(block: Block) {
         (_, visit) => {
             drop(visit);
             // SAFETY: checked above.
-            unsafe { backend.free(block) }
+            unsafe { control::backend().free(block) }
         }
     }
     LEDGER.book(owner, change);

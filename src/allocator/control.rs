@@ -70,6 +70,14 @@ pub fn owns(block: Block) -> bool {
     Class::of(block).is_some() || backend().owns(block)
 }
 
+/// Stops the program unless `block` is live and intact.
+#[inline(always)]
+pub fn check(block: Block) {
+    if Class::of(block).is_none() {
+        backend().check(block);
+    }
+}
+
 /// Chooses the backend, unless the allocator is running or a block is live. Only `Fixed` uses the rest:
 /// its buffer of `len` bytes, or the size of one to map (0 for the default).
 ///

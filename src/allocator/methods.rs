@@ -48,13 +48,14 @@ unsafe extern "C" fn free(block: *mut c_void) {
 unsafe extern "C" fn realloc(block: *mut c_void, size: c_int) -> *mut c_void {
     // SAFETY: SQLite passes a block that it got from these methods.
     let Some(block) = (unsafe { Block::from_raw(block) }) else { return malloc(size) };
-    let (size, last) = (widen(size), LAST_REQUEST.get().addr());
-    let request = if calls::round_up(last) == size { last } else { size };
-    match calls::round_up(request) {
-        0 => ptr::null_mut(),
-        // SAFETY: as above; it gives the block up on success.
-        size => Block::raw(unsafe { calls::resize(block, size, request) }),
-    }
+    // SAFETY: as above; it gives the block up on success.
+    Block::raw(unsafe { calls::resize(block, widen(size), request_behind) })
+}
+
+#[inline(never)]
+fn request_behind(size: usize) -> usize {
+    let last = LAST_REQUEST.get().addr();
+    if calls::round_up(last) == size { last } else { size }
 }
 
 unsafe extern "C" fn size(block: *mut c_void) -> c_int {

@@ -12,8 +12,7 @@ use core::ptr::{self, NonNull};
 
 pub const PREFIX: usize = 8;
 
-/// The prefix of a freed block.
-pub const FREED: u64 = 0xF4EE_B10C_0000_0000;
+const FREED_TAG: u32 = 0x74EE_B10C;
 
 /// The address that a caller holds.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -64,20 +63,53 @@ impl Block {
     }
 
     #[inline(always)]
-    pub fn prefix(self) -> u64 {
+    fn word_before(self, offset: usize) -> u32 {
         // SAFETY: the constructors' terms. Unaligned, because a bad pointer must reach its diagnosis.
-        unsafe { self.before(PREFIX).cast().read_unaligned() }
+        unsafe { self.before(offset).cast().read_unaligned() }
     }
 
     #[inline(always)]
-    pub fn set_prefix(self, prefix: u64) {
-        // SAFETY: the constructors' terms.
-        unsafe { self.before(PREFIX).cast().write(prefix) }
+    fn set_word_before(self, offset: usize, word: u32) {
+        // SAFETY: the constructors' terms. Volatile, or the compiler drops a store that precedes libc's `free`.
+        unsafe { self.before(offset).cast().write_volatile(word) }
     }
 
     #[inline(always)]
     pub fn size(self) -> usize {
-        self.prefix() as u32 as usize
+        self.word_before(PREFIX) as usize
+    }
+
+    pub fn set_size(self, size: usize) {
+        self.set_word_before(PREFIX, size as u32);
+    }
+
+    #[inline(always)]
+    pub fn tag(self) -> u32 {
+        self.word_before(PREFIX / 2)
+    }
+
+    #[inline(always)]
+    pub fn set_tag(self, tag: u32) {
+        self.set_word_before(PREFIX / 2, tag);
+    }
+
+    #[inline(always)]
+    pub fn mark_freed(self) {
+        self.set_tag(FREED_TAG);
+    }
+
+    pub fn is_marked_freed(self) -> bool {
+        self.tag() == FREED_TAG
+    }
+
+    /// Makes the block live, with a checksum of its size as the tag. For blocks that have no size class.
+    pub fn seal(self, size: usize) {
+        self.set_size(size);
+        self.set_tag(checksum(size));
+    }
+
+    pub fn is_sealed(self) -> bool {
+        self.tag() == checksum(self.size())
     }
 
     /// Copies as much as fits in both blocks.
@@ -94,8 +126,8 @@ impl Block {
     #[cold]
     #[inline(never)]
     pub fn misused(self) -> ! {
-        let mistake = match self.prefix() {
-            FREED => "double free",
+        let mistake = match self.tag() {
+            FREED_TAG => "double free",
             // Memory that went back to the OS reads as zero.
             0 => "double free, overwritten size prefix or invalid pointer",
             _ => "overwritten size prefix or invalid pointer",
@@ -104,12 +136,7 @@ impl Block {
     }
 }
 
-/// A prefix whose tag is a checksum of its size, for blocks that have no size class.
-pub const fn sealed_prefix(size: usize) -> u64 {
-    let tag = (size as u32).wrapping_mul(0x9E37_79B1) ^ 0x5A11_0C8D | 1 << 31;
-    (tag as u64) << 32 | size as u64
-}
-
-pub fn is_sealed(block: Block) -> bool {
-    block.prefix() == sealed_prefix(block.size())
+/// Its top bits differ from those of every class's tag.
+fn checksum(size: usize) -> u32 {
+    (size as u32).wrapping_mul(0x9E37_79B1) >> 2 | 0xC000_0000
 }

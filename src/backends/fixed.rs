@@ -2,7 +2,7 @@
 //! call once started. A block costs 24 bytes and is rounded to 32.
 
 use super::Backend;
-use super::block::{Block, FREED, PREFIX, sealed_prefix};
+use super::block::{Block, PREFIX};
 use crate::os::lock::{ForkLock, Lock};
 use crate::os::memory;
 use core::alloc::Layout;
@@ -59,7 +59,7 @@ fn layout(size: usize) -> Option<Layout> {
 unsafe fn adopt(start: NonNull<u8>, size: usize) -> Block {
     // SAFETY: the caller's promise.
     let block = unsafe { Block::within(start, PREFIX) };
-    block.set_prefix(sealed_prefix(size));
+    block.seal(size);
     block
 }
 
@@ -90,20 +90,20 @@ impl Backend for Fixed {
     }
 
     unsafe fn resize(&self, block: Block, size: usize) -> Option<Block> {
-        let (prefix, layout) = (block.prefix(), layout(size)?);
+        let layout = layout(size)?;
         // If the block moves, its old address must not pass for live.
-        block.set_prefix(FREED);
+        block.mark_freed();
         // SAFETY: a live block starts `PREFIX` bytes into the pool's, made with the same alignment.
         let start = POOL.lock().tlsf.as_mut().and_then(|tlsf| unsafe { tlsf.reallocate(block.before(PREFIX), layout) });
         if start.is_none() {
-            block.set_prefix(prefix);
+            block.seal(block.size());
         }
         // SAFETY: just resized to that length.
         start.map(|start| unsafe { adopt(start, size) })
     }
 
     unsafe fn free(&self, block: Block) {
-        block.set_prefix(FREED);
+        block.mark_freed();
         if let Some(tlsf) = &mut POOL.lock().tlsf {
             // SAFETY: as in `resize`.
             unsafe { tlsf.deallocate(block.before(PREFIX), ALIGN) }

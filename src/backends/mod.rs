@@ -46,7 +46,7 @@ pub trait Backend: Sync {
 
     /// Whether the prefix is that of a live block of this backend.
     fn owns(&self, block: Block) -> bool {
-        block::is_sealed(block)
+        block.is_sealed()
     }
 
     /// Stops the program unless `block` is live and intact.

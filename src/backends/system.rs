@@ -1,7 +1,7 @@
 //! The size prefix over libc's `malloc`: the baseline, and what Valgrind and ASan can see into.
 
 use super::Backend;
-use super::block::{Block, FREED, PREFIX, sealed_prefix};
+use super::block::{Block, PREFIX};
 use crate::os::memory;
 use core::ptr::NonNull;
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -15,7 +15,7 @@ static HELD: AtomicUsize = AtomicUsize::new(0);
 unsafe fn adopt(start: NonNull<u8>, size: usize) -> Block {
     // SAFETY: the caller's promise.
     let block = unsafe { Block::within(start, PREFIX) };
-    block.set_prefix(sealed_prefix(size));
+    block.seal(size);
     HELD.fetch_add(PREFIX + size, Relaxed);
     block
 }
@@ -37,8 +37,7 @@ impl Backend for System {
 
     unsafe fn free(&self, block: Block) {
         HELD.fetch_sub(PREFIX + block.size(), Relaxed);
-        // SAFETY: the prefix is ours. Volatile, or the compiler drops a store that precedes `free`.
-        unsafe { block.before(PREFIX).cast().write_volatile(FREED) };
+        block.mark_freed();
         // SAFETY: a live block starts `PREFIX` bytes into libc's.
         unsafe { memory::free(block.before(PREFIX)) }
     }

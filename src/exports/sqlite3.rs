@@ -7,6 +7,7 @@ use crate::allocator::{calls, control};
 use crate::backends::block::Block;
 use crate::ffi::{SQLITE_MISUSE, SQLITE_OK, SQLITE_STATUS_MEMORY_USED};
 use crate::host::library::{Limit, Open};
+use crate::host::shared::Sqlite;
 use crate::host::{direct, routes, routing};
 use crate::os::loader;
 use core::ffi::{c_char, c_int, c_void};
@@ -52,9 +53,21 @@ pub unsafe extern "C" fn sqlite3_realloc(pointer: *mut c_void, size: c_int, call
 
 pub unsafe extern "C" fn sqlite3_realloc64(pointer: *mut c_void, size: u64, caller: usize) -> *mut c_void {
     let Some(pointer) = NonNull::new(pointer) else { return malloc(size, caller) };
+    if direct::resizes_our_blocks() {
+        // SAFETY: as in `direct_block`; a block that is not ours is left alone.
+        if let resized @ Some(_) = unsafe { calls::resize_cached(Block::at(pointer), size as usize) } {
+            return Block::raw(resized);
+        }
+    }
+    // SAFETY: the same terms.
+    unsafe { routed_realloc(pointer, size, caller) }
+}
+
+#[inline(never)]
+unsafe extern "C" fn routed_realloc(pointer: NonNull<c_void>, size: u64, caller: usize) -> *mut c_void {
     // SAFETY: the block is live, and goes to the allocator that it came from.
     unsafe {
-        match direct_block(pointer).filter(|_| direct::is_open()) {
+        match direct_block(pointer).filter(|_| direct::resizes_our_blocks()) {
             Some(block) => direct::realloc(block, size),
             None => routing::for_block(pointer, caller).realloc(pointer, size),
         }
@@ -106,6 +119,12 @@ pub unsafe extern "C" fn sqlite3_config(
 }
 
 pub extern "C" fn sqlite3_initialize(caller: usize) -> c_int {
+    // SQLite itself calls this before each `sqlite3_mprintf`, among others.
+    direct::sqlite_at(caller).map_or_else(|| routed_initialize(caller), Sqlite::initialize_again)
+}
+
+#[inline(never)]
+extern "C" fn routed_initialize(caller: usize) -> c_int {
     routing::for_newcomer(caller).initialize()
 }
 

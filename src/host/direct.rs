@@ -1,14 +1,16 @@
 //! The short way: while nothing counts or wraps between a library and our allocator, its callers'
 //! malloc, realloc and free skip the library.
 
-use super::{serving, shared};
+use super::serving;
+use super::shared::{self, Sqlite};
 use crate::allocator::calls;
 use crate::backends::block::Block;
 use crate::config::slot;
+use crate::ffi::MAX_REQUEST;
 use core::ffi::c_void;
 use core::ptr;
 use core::sync::atomic::Ordering::{Acquire, Release};
-use core::sync::atomic::{AtomicBool, AtomicU8};
+use core::sync::atomic::{AtomicBool, AtomicPtr, AtomicU8};
 
 /// A shared SQLite's index, or one of the two below.
 pub type LibraryId = u8;
@@ -16,6 +18,7 @@ pub const ALONE: LibraryId = 254;
 const NOBODY: LibraryId = 255;
 
 static LIBRARY: AtomicU8 = AtomicU8::new(NOBODY);
+static SQLITE: AtomicPtr<Sqlite> = AtomicPtr::new(ptr::null_mut());
 static FREES: AtomicBool = AtomicBool::new(false);
 
 /// The library whose callers may allocate directly.
@@ -24,13 +27,20 @@ pub fn library() -> LibraryId {
     LIBRARY.load(Acquire)
 }
 
-/// Whether that library exists. A resize must otherwise initialize one first.
+/// That library, if it is a shared SQLite and `caller` is inside it.
 #[inline(always)]
-pub fn is_open() -> bool {
-    library() != NOBODY
+pub fn sqlite_at(caller: usize) -> Option<&'static Sqlite> {
+    // SAFETY: null, or a `&'static` that `refresh` stored.
+    unsafe { SQLITE.load(Acquire).as_ref() }.filter(|sqlite| sqlite.range.contains(&caller))
 }
 
-/// Whether a block that is ours may be freed or resized directly, whoever the caller is.
+/// Whether a block that is ours may be resized directly. That must not skip an initialization.
+#[inline(always)]
+pub fn resizes_our_blocks() -> bool {
+    takes_our_blocks() && library() != NOBODY
+}
+
+/// Whether a block that is ours may be freed directly, whoever the caller is.
 #[inline(always)]
 pub fn takes_our_blocks() -> bool {
     FREES.load(Acquire)
@@ -42,6 +52,7 @@ pub fn refresh() {
     let (library, frees) = if serving::host().is_some() {
         let uncounted = serving::host_does_not_count();
         let served = shared::served().filter(|_| uncounted && serving::is_running());
+        SQLITE.store(served.map_or(ptr::null(), ptr::from_ref).cast_mut(), Release);
         (served.map_or(NOBODY, |sqlite| sqlite.id), uncounted && slot_is_plain)
     } else {
         let ready = slot_is_plain && slot::is_initialized();
@@ -53,22 +64,21 @@ pub fn refresh() {
 
 #[inline(always)]
 pub fn malloc(size: u64) -> *mut c_void {
-    Block::raw(calls::allocate(size as usize))
+    if size > MAX_REQUEST as u64 { ptr::null_mut() } else { Block::raw(calls::allocate(size as usize)) }
 }
 
 /// # Safety
 /// As for `sqlite3_realloc64`, with a block of ours.
 #[inline]
 pub unsafe fn realloc(block: Block, size: u64) -> *mut c_void {
-    match calls::round_up(size as usize) {
-        0 if size == 0 => {
-            // SAFETY: a size of 0 gives the block up.
-            unsafe { calls::free(block) };
-            ptr::null_mut()
-        }
-        0 => ptr::null_mut(),
-        same if same == block.size() => Block::raw(Some(block)),
-        // SAFETY: the caller's promise.
-        rounded => Block::raw(unsafe { calls::resize(block, rounded, size as usize) }),
+    if size == 0 {
+        // SAFETY: a size of 0 gives the block up.
+        unsafe { calls::free(block) };
+        return ptr::null_mut();
     }
+    if size > MAX_REQUEST as u64 {
+        return ptr::null_mut();
+    }
+    // SAFETY: the caller's promise.
+    Block::raw(unsafe { calls::resize(block, size as usize, |size| size) })
 }

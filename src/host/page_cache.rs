@@ -11,13 +11,15 @@ use crate::os::cell::ConfigCell;
 use core::ffi::{c_int, c_uint, c_void};
 use core::ptr::{self, NonNull};
 
+type FetchFn = unsafe extern "C" fn(*mut c_void, c_uint, c_int) -> *mut c_void;
+
 /// The methods that we wrap, none of them missing.
 #[derive(Clone, Copy)]
 struct Inner {
     create: unsafe extern "C" fn(c_int, c_int, c_int) -> *mut c_void,
     set_size: unsafe extern "C" fn(*mut c_void, c_int),
     count: unsafe extern "C" fn(*mut c_void) -> c_int,
-    fetch: unsafe extern "C" fn(*mut c_void, c_uint, c_int) -> *mut c_void,
+    fetch: FetchFn,
     unpin: unsafe extern "C" fn(*mut c_void, *mut c_void, c_int),
     rekey: unsafe extern "C" fn(*mut c_void, *mut c_void, c_uint, c_uint),
     truncate: unsafe extern "C" fn(*mut c_void, c_uint),
@@ -31,6 +33,8 @@ static INNER: ConfigCell<Option<Inner>> = ConfigCell::new(None);
 /// What SQLite holds in place of the inner cache.
 struct Cache {
     inner: *mut c_void,
+    /// A copy of `methods.fetch`, which saves the busiest method a cache miss.
+    fetch: FetchFn,
     methods: &'static Inner,
     /// The size that SQLite asked for.
     size: c_int,
@@ -114,7 +118,7 @@ unsafe extern "C" fn create(page_size: c_int, extra: c_int, purgeable: c_int) ->
     }
     let page_bytes = if purgeable != 0 { page_size + extra } else { 0 };
     // SAFETY: the block is new, aligned and large enough.
-    unsafe { block.start().cast().write(Cache { inner, methods, size: 0, page_bytes }) };
+    unsafe { block.start().cast().write(Cache { inner, fetch: methods.fetch, methods, size: 0, page_bytes }) };
     Block::raw(Some(block))
 }
 
@@ -163,7 +167,7 @@ unsafe extern "C" fn fetch(cache: *mut c_void, key: c_uint, create: c_int) -> *m
         return unsafe { fetch_without_growing(cache, key, create) };
     }
     // SAFETY: the host's call, passed on.
-    unsafe { (cache.methods.fetch)(cache.inner, key, create) }
+    unsafe { (cache.fetch)(cache.inner, key, create) }
 }
 
 /// # Safety
@@ -171,7 +175,7 @@ unsafe extern "C" fn fetch(cache: *mut c_void, key: c_uint, create: c_int) -> *m
 #[inline(never)]
 unsafe extern "C" fn fetch_without_growing(cache: &Cache, key: c_uint, create: c_int) -> *mut c_void {
     // SAFETY: these three are calls that the host could make on its cache at this point.
-    let fetch = |create: c_int| unsafe { (cache.methods.fetch)(cache.inner, key, create) };
+    let fetch = |create: c_int| unsafe { (cache.fetch)(cache.inner, key, create) };
     // SAFETY: as above.
     let set_size = |size: c_int| unsafe { (cache.methods.set_size)(cache.inner, size) };
     // SAFETY: as above.

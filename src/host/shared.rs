@@ -137,6 +137,13 @@ impl Sqlite {
         }
     }
 
+    /// `sqlite3_initialize` with nothing added, for a copy that is already served.
+    #[inline(always)]
+    pub fn initialize_again(&self) -> c_int {
+        // SAFETY: callable at any time.
+        self.initialize.map_or(SQLITE_ERROR, |initialize| unsafe { initialize() })
+    }
+
     fn served_host(&self) -> Option<&sqalloc_host> {
         self.host.as_ref().filter(|host| serving::is_host(host))
     }
@@ -171,8 +178,7 @@ impl Library for Sqlite {
 
     fn initialize(&self) -> c_int {
         self.consider();
-        // SAFETY: callable at any time.
-        self.cap_once(self.initialize.map_or(SQLITE_ERROR, |initialize| unsafe { initialize() }))
+        self.cap_once(self.initialize_again())
     }
 
     unsafe fn shutdown(&self) -> c_int {

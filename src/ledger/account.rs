@@ -10,20 +10,31 @@ use core::marker::PhantomData;
 use core::ptr::NonNull;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
+/// The most credit that one thread holds, and the largest request that it can make on credit.
+pub const WINDOW: i64 = 64 << 10;
+/// The most blocks that [`Loan::ceiling`] may allow.
+pub const MAX_CEILING: i64 = 1 << 24;
 /// Stands for "none" in [`Balance::dip`].
 pub const NO_DIP: i64 = i64::MAX;
+
+/// Bytes above blocks in one word, so that one addition changes both. Too few bytes make the word
+/// negative, and too few blocks its low half.
+#[inline(always)]
+const fn pack(bytes: i64, blocks: i64) -> i64 {
+    (bytes << 32) + blocks
+}
 
 /// `C` is whatever else the thread keeps behind the same gate.
 #[repr(C)]
 pub struct Account<C> {
+    payload: UnsafeCell<C>,
     busy: AtomicBool,
-    /// The gate: the most credit the account may hold, and the largest request that is no new record.
-    /// Both are 0 when it is shut.
-    window: AtomicI64,
+    /// The gate, both 0 when shut: the bound on `spare`, and the largest request that is no
+    /// new record.
+    spare_window: AtomicI64,
     largest: AtomicI64,
-    credit: AtomicI64,
-    blocks: AtomicI64,
-    /// Less credit than `floor`, or more blocks than `ceiling`, is a new peak.
+    /// The credit above `floor`, and the blocks below `ceiling`. Going past either is a new peak.
+    spare: AtomicI64,
     floor: AtomicI64,
     ceiling: AtomicI64,
     /// The last such peaks.
@@ -33,7 +44,6 @@ pub struct Account<C> {
     pub(super) lent_window: Cell<i64>,
     pub(super) previous: Cell<Option<NonNull<Self>>>,
     pub(super) next: Cell<Option<NonNull<Self>>>,
-    payload: UnsafeCell<C>,
 }
 
 /// What an account did since it was last settled.
@@ -60,10 +70,9 @@ impl<C> Account<C> {
         let zero = || AtomicI64::new(0);
         Self {
             busy: AtomicBool::new(false),
-            window: zero(),
             largest: zero(),
-            credit: zero(),
-            blocks: zero(),
+            spare_window: zero(),
+            spare: zero(),
             floor: zero(),
             ceiling: zero(),
             dip: AtomicI64::new(NO_DIP),
@@ -76,13 +85,16 @@ impl<C> Account<C> {
     }
 
     /// Exact unless the owner is in a visit.
+    #[inline]
     pub(super) fn balance(&self) -> Balance {
-        let [credit, blocks, dip, rise] = [&self.credit, &self.blocks, &self.dip, &self.rise].map(|n| n.load(Relaxed));
-        Balance { credit, blocks, dip, rise }
+        let spare = self.spare.load(Relaxed);
+        let credit = self.floor.load(Relaxed) + (spare >> 32);
+        let blocks = self.ceiling.load(Relaxed) - i64::from(spare as u32);
+        Balance { credit, blocks, dip: self.dip.load(Relaxed), rise: self.rise.load(Relaxed) }
     }
 
     pub(super) fn shut(&self) {
-        self.window.store(0, Relaxed);
+        self.spare_window.store(0, Relaxed);
         self.largest.store(0, Relaxed);
     }
 
@@ -97,8 +109,9 @@ impl<C> Account<C> {
     /// For a shut account with no visit under way.
     pub(super) fn clear(&self) {
         self.lent_window.set(0);
-        self.credit.store(0, Relaxed);
-        self.blocks.store(0, Relaxed);
+        self.spare.store(0, Relaxed);
+        self.floor.store(0, Relaxed);
+        self.ceiling.store(0, Relaxed);
         self.dip.store(NO_DIP, Relaxed);
         self.rise.store(0, Relaxed);
     }
@@ -106,11 +119,12 @@ impl<C> Account<C> {
     /// For the owner, on a cleared account.
     pub(super) fn reopen(&self, loan: Loan) {
         self.lent_window.set(loan.window);
-        self.credit.store(loan.credit, Relaxed);
+        self.spare.store(pack(loan.credit - loan.floor, loan.ceiling), Relaxed);
         self.floor.store(loan.floor, Relaxed);
         self.ceiling.store(loan.ceiling, Relaxed);
-        self.window.store(loan.window, Relaxed);
-        self.largest.store(loan.largest, Relaxed);
+        // The floor only sinks from here, so credit stays within the window.
+        self.spare_window.store(pack(loan.window - loan.floor, 0), Relaxed);
+        self.largest.store(loan.largest.min(WINDOW), Relaxed);
     }
 
     /// # Safety
@@ -155,10 +169,10 @@ impl<'a, C> Owner<'a, C> {
     /// Enters, unless the gate is shut.
     #[inline(always)]
     pub fn visit(self) -> Option<Visit<'a, C>> {
-        Some(self.knock()).filter(|_| self.account.window.load(Relaxed) > 0)
+        Some(self.knock()).filter(|_| self.account.spare_window.load(Relaxed) > 0)
     }
 
-    /// Enters, unless the gate is shut or `request` is 0 or the largest so far.
+    /// Enters, unless the gate is shut or `request` is 0, above [`WINDOW`] or the largest so far.
     #[inline(always)]
     pub fn visit_for(self, request: usize) -> Option<Visit<'a, C>> {
         Some(self.knock()).filter(|_| request.wrapping_sub(1) < self.account.largest.load(Relaxed) as usize)
@@ -168,12 +182,11 @@ impl<'a, C> Owner<'a, C> {
     #[inline(always)]
     pub fn try_refund(self, bytes: usize, free: impl FnOnce(&mut C) -> bool) -> bool {
         let mut visit = self.knock();
-        let credit = self.account.credit.load(Relaxed) + bytes as i64;
-        // Credit is never negative, so this also fails when the gate is shut.
-        let done = credit < self.account.window.load(Relaxed) && visit.with_payload(free);
+        let spare = self.account.spare.load(Relaxed).wrapping_add(pack(bytes as i64, 1));
+        // Unsigned, so that this fails when the gate is shut, even for a size that is garbage.
+        let done = (spare as u64) < self.account.spare_window.load(Relaxed) as u64 && visit.with_payload(free);
         if done {
-            self.account.credit.store(credit, Relaxed);
-            self.account.blocks.store(self.account.blocks.load(Relaxed) - 1, Relaxed);
+            self.account.spare.store(spare, Relaxed);
         }
         done
     }
@@ -192,14 +205,25 @@ impl<C> Visit<'_, C> {
     /// Allocates a block of `bytes` on credit, if that sets no peak and `allocate` succeeds.
     #[inline(always)]
     pub fn try_spend<T>(&mut self, bytes: usize, allocate: impl FnOnce(&mut C) -> Option<T>) -> Option<T> {
-        let account = self.0.account;
-        let (credit, blocks) = (account.credit.load(Relaxed) - bytes as i64, account.blocks.load(Relaxed) + 1);
-        if credit < account.floor.load(Relaxed) || blocks > account.ceiling.load(Relaxed) {
+        let spare = self.0.account.spare.load(Relaxed) - pack(bytes as i64, 1);
+        if spare < 0 || (spare as i32) < 0 {
+            core::hint::cold_path();
             return None;
         }
         let block = self.with_payload(allocate)?;
-        account.credit.store(credit, Relaxed);
-        account.blocks.store(blocks, Relaxed);
+        self.0.account.spare.store(spare, Relaxed);
+        Some(block)
+    }
+
+    /// Grows or shrinks a block by `bytes` on credit, if that sets no peak and `resize` succeeds.
+    #[inline(always)]
+    pub fn try_resize<T>(&mut self, bytes: i64, resize: impl FnOnce(&mut C) -> Option<T>) -> Option<T> {
+        let spare = self.0.account.spare.load(Relaxed) - pack(bytes, 0);
+        if spare as u64 >= self.0.account.spare_window.load(Relaxed) as u64 {
+            return None;
+        }
+        let block = self.with_payload(resize)?;
+        self.0.account.spare.store(spare, Relaxed);
         Some(block)
     }
 
@@ -207,21 +231,26 @@ impl<C> Visit<'_, C> {
     #[inline(always)]
     pub fn try_book<T>(&mut self, bytes: i64, blocks: i64, work: impl FnOnce(&mut C) -> Option<T>) -> Option<T> {
         let account = self.0.account;
-        let (credit, blocks) = (account.credit.load(Relaxed) - bytes, account.blocks.load(Relaxed) + blocks);
-        if credit < 0 || credit >= account.window.load(Relaxed) {
+        let before = account.balance();
+        let (credit, blocks) = (before.credit - bytes, before.blocks + blocks);
+        let (mut floor, mut ceiling) = (account.floor.load(Relaxed), account.ceiling.load(Relaxed));
+        let fits = credit >= 0 && credit - floor < account.spare_window.load(Relaxed) >> 32;
+        // A count that drifts for ever is settled before it can overflow its half.
+        if !fits || ceiling - blocks > 2 * MAX_CEILING {
             return None;
         }
         let result = self.with_payload(work)?;
-        account.credit.store(credit, Relaxed);
-        account.blocks.store(blocks, Relaxed);
-        if credit < account.floor.load(Relaxed) {
+        if credit < floor {
+            floor = credit;
             account.floor.store(credit, Relaxed);
             account.dip.store(credit, Relaxed);
         }
-        if blocks > account.ceiling.load(Relaxed) {
+        if blocks > ceiling {
+            ceiling = blocks;
             account.ceiling.store(blocks, Relaxed);
             account.rise.store(blocks, Relaxed);
         }
+        account.spare.store(pack(credit - floor, ceiling - blocks), Relaxed);
         Some(result)
     }
 }

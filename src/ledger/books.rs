@@ -1,12 +1,10 @@
 //! The totals and their arithmetic. Everything here runs under the ledger's lock.
 
-use super::account::{Account, Loan, NO_DIP};
+use super::account::{Account, Loan, MAX_CEILING, NO_DIP, WINDOW};
 use super::sync::barrier;
 use core::iter;
 use core::ptr::NonNull;
 
-/// The most credit that one thread holds.
-pub const WINDOW: i64 = 64 << 10;
 /// So near the limit that windows would be smaller than this, every call comes to the books.
 const MIN_WINDOW: i64 = 2 << 10;
 
@@ -167,7 +165,7 @@ impl<C> Books<C> {
         }
         let credit = window / 2;
         let floor = (credit - (self.peak_bytes - self.estimate())).clamp(0, credit);
-        let ceiling = (self.peak_blocks - self.blocks).max(0);
+        let ceiling = (self.peak_blocks - self.blocks).clamp(0, MAX_CEILING);
         account.reopen(Loan { window, largest: self.largest_request, credit, floor, ceiling });
         self.granted += credit;
         self.windows += window;

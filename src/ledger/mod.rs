@@ -6,7 +6,7 @@
 //! all credit is recalled, so idle threads never cause a refusal.
 //!
 //! Current figures are the books less the accounts' credit. The peak is exact with one account; each
-//! further one adds an error of at most [`books::WINDOW`].
+//! further one adds an error of at most [`WINDOW`].
 //!
 //! `tests/ledger_model.rs` compiles `account`, `books` and `tally` against loom's version of [`sync`].
 
@@ -16,7 +16,7 @@ mod limits;
 mod sync;
 mod tally;
 
-pub use account::{Account, Owner};
+pub use account::{Account, Owner, WINDOW};
 pub use books::{Change, Figures, Mark};
 pub use limits::Limits;
 pub use tally::Ledger;

@@ -4,7 +4,7 @@
 mod record;
 
 use super::Backend;
-use super::block::{self, Block};
+use super::block::Block;
 use crate::os::lock::{ForkLock, Lock};
 use crate::os::stderr;
 use core::iter;
@@ -150,7 +150,7 @@ impl Backend for Debug {
     fn check(&self, block: Block) {
         let records = RECORDS.lock();
         // SAFETY: only this backend seals prefixes while it is chosen.
-        let live = block::is_sealed(block).then(|| unsafe { Record::of(block) }).or_else(|| records.live.find(block));
+        let live = block.is_sealed().then(|| unsafe { Record::of(block) }).or_else(|| records.live.find(block));
         if let Some(record) = live {
             let damage = inspect(record);
             drop(records);

@@ -4,7 +4,7 @@
 //!   | Header | guard | prefix | the bytes asked for | guard |
 //! ```
 
-use crate::backends::block::{Block, FREED, PREFIX, sealed_prefix};
+use crate::backends::block::{Block, PREFIX};
 use crate::os::loader::{self, Frame};
 use crate::os::memory;
 use core::ptr::NonNull;
@@ -75,7 +75,7 @@ impl Record {
         record.fill(size_of::<Header>(), GUARD, GUARD_BYTE);
         record.fill(LEAD, size, NEW_BYTE);
         record.fill(LEAD + size, GUARD, GUARD_BYTE);
-        record.block().set_prefix(sealed_prefix(size));
+        record.block().seal(size);
         Some(record)
     }
 
@@ -133,7 +133,7 @@ impl Record {
 
     pub fn mark_freed(self, stack: Stack) {
         self.header(|header| header.freed = Some(stack));
-        self.block().set_prefix(FREED);
+        self.block().mark_freed();
         self.fill(LEAD, self.size(), FREED_BYTE);
     }
 
@@ -146,7 +146,7 @@ impl Record {
                 .or_else(|| self.first_change(LEAD + size, GUARD, GUARD_BYTE))
                 .map(|at| ("write after free", at));
         }
-        let prefix = (self.block().prefix() != sealed_prefix(size)).then_some(-(PREFIX as isize));
+        let prefix = (!self.block().is_sealed() || self.block().size() != size).then_some(-(PREFIX as isize));
         let under = self.first_change(size_of::<Header>(), GUARD, GUARD_BYTE).or(prefix);
         let over = || self.first_change(LEAD + size, GUARD, GUARD_BYTE);
         under.map(|at| ("buffer underrun", at)).or_else(|| over().map(|at| ("buffer overrun", at)))

@@ -88,7 +88,7 @@ pub fn take(arena: u8, class: Class, wanted: usize, list: &mut FreeList) -> usiz
             Some(span) => span,
             None if taken > 0 => break,
             None => {
-                let Some(span) = Span::create(class, arena) else { break };
+                let Some(span) = Span::create(class, arena, shelf.out) else { break };
                 shelf.link(span);
                 span
             }
@@ -132,7 +132,7 @@ pub unsafe fn give(class: Class, blocks: impl Iterator<Item = Block>) {
         if shelf.state(span).is_unused() {
             shelf.unlink(span);
             // SAFETY: unused, and just unlinked.
-            unsafe { Span::destroy(span, class) };
+            unsafe { Span::destroy(span) };
         }
     }
 }

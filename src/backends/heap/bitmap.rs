@@ -7,9 +7,12 @@ pub struct Bitmap<const WORDS: usize>([u64; WORDS]);
 
 /// The words that a range touches, each with the mask of its part.
 fn masks(range: Range<usize>) -> impl Iterator<Item = (usize, u64)> {
-    (range.start / 64..range.end.div_ceil(64)).map(move |word| {
-        let below = |bit: usize| !u64::MAX.unbounded_shl(bit.saturating_sub(word * 64).min(64) as u32);
-        (word, below(range.end) & !below(range.start))
+    let mut bit = range.start;
+    iter::from_fn(move || {
+        let (word, first) = (bit / 64, bit % 64);
+        let len = range.end.saturating_sub(bit).min(64 - first);
+        bit += len;
+        (len > 0).then(|| (word, u64::MAX >> (64 - len) << first))
     })
 }
 
@@ -30,6 +33,10 @@ impl<const WORDS: usize> Bitmap<WORDS> {
         masks(range).map(|(word, mask)| (self.0[word] & mask).count_ones() as usize).sum()
     }
 
+    pub fn all(&self, range: Range<usize>) -> bool {
+        masks(range).all(|(word, mask)| self.0[word] & mask == mask)
+    }
+
     /// The first bit at or after `from` that equals `value`, or the end.
     pub fn next(&self, from: usize, value: bool) -> usize {
         let flip = if value { 0 } else { u64::MAX };
@@ -48,7 +55,7 @@ impl<const WORDS: usize> Bitmap<WORDS> {
     pub fn find(&self, len: usize) -> Option<usize> {
         let mut start = self.next(0, true);
         while start + len <= Self::BITS {
-            if self.count(start..start + len) == len {
+            if self.all(start..start + len) {
                 return Some(start);
             }
             start = self.next(self.next(start, false), true);

@@ -7,7 +7,7 @@
 use super::arena;
 use super::classes::{self, Class};
 use super::free_list::FreeList;
-use crate::backends::block::{Block, FREED};
+use crate::backends::block::Block;
 use core::iter;
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
@@ -19,31 +19,46 @@ const MAX_BIN_BLOCKS: usize = 1024;
 /// One trip to the arena moves at most this much.
 const BATCH_BYTES: usize = 16 << 10;
 const BATCH_BLOCKS: usize = 32;
+/// Each time a thread has taken this much, its bins of blocks above `DECAY_ABOVE` are halved. So a
+/// thread that is growing, and about to set the process's peak, caches little.
+const DECAY_BYTES: usize = 256 << 10;
+const DECAY_ABOVE: usize = 512;
 
 static CACHES: AtomicUsize = AtomicUsize::new(0);
 
+/// Four to a cache line, with all that the fast paths need to know of a class.
 struct Bin {
     blocks: FreeList,
+    size: u32,
     /// The capacity less the blocks held.
-    room: u32,
+    room: u16,
     capacity: u16,
-    /// Whether the bin overflowed since its last miss.
-    overflowed: bool,
 }
 
 #[repr(C)]
 pub struct Cache {
     bins: [Bin; classes::COUNT],
+    /// Whether each bin overflowed since its last miss.
+    overflowed: [bool; classes::COUNT],
     /// The bytes that the bins hold when all are full.
     capacity: usize,
+    /// The bytes taken from the arena since the bins last decayed.
+    taken: usize,
     arena: u8,
 }
 
 impl Cache {
     pub fn new() -> Self {
         CACHES.fetch_add(1, Relaxed);
-        let bins = [const { Bin { blocks: FreeList::EMPTY, room: 0, capacity: 0, overflowed: false } }; _];
-        Self { bins, capacity: 0, arena: arena::join() }
+        let mut bins = [const { Bin { blocks: FreeList::EMPTY, size: 0, room: 0, capacity: 0 } }; _];
+        Class::all().zip(&mut bins).for_each(|(class, bin): (Class, &mut Bin)| bin.size = class.size() as u32);
+        Self { bins, overflowed: [false; _], capacity: 0, taken: 0, arena: arena::join() }
+    }
+
+    /// The same as `class.size()`, from a cache line that is about to be used anyway.
+    #[inline(always)]
+    pub fn size(&self, class: Class) -> usize {
+        self.bins[class.index()].size as usize
     }
 
     /// Takes a cached block.
@@ -52,7 +67,7 @@ impl Cache {
         let bin = &mut self.bins[class.index()];
         let block = bin.blocks.pop()?;
         bin.room += 1;
-        block.set_prefix(class.prefix());
+        block.set_tag(class.tag());
         Some(block)
     }
 
@@ -65,7 +80,7 @@ impl Cache {
         let bin = &mut self.bins[class.index()];
         let Some(room) = bin.room.checked_sub(1) else { return false };
         bin.room = room;
-        block.set_prefix(FREED);
+        block.mark_freed();
         // SAFETY: the caller's promise.
         unsafe { bin.blocks.push(block) };
         true
@@ -89,6 +104,35 @@ impl Cache {
         }
     }
 
+    /// Moves a block's content to a cached block of another class, if its own bin has room for it.
+    ///
+    /// # Safety
+    /// `block` is live and of class `old`. On success the caller gives it up.
+    #[inline(always)]
+    pub unsafe fn try_move(&mut self, block: Block, old: Class, new: Class) -> Option<Block> {
+        let moved = if self.bins[old.index()].room > 0 { self.pop(new)? } else { return None };
+        // SAFETY: both are live, and the old one's bin has room.
+        unsafe {
+            block.copy_to(moved);
+            self.push(old, block);
+        }
+        Some(moved)
+    }
+
+    /// Moves a block's content to a block of another class.
+    ///
+    /// # Safety
+    /// `block` is live and of class `old`. On success the caller gives it up.
+    pub unsafe fn relocate(&mut self, block: Block, old: Class, new: Class) -> Option<Block> {
+        let moved = self.allocate(new)?;
+        // SAFETY: both are live, and the caller gives the old one up.
+        unsafe {
+            block.copy_to(moved);
+            self.free(old, block);
+        }
+        Some(moved)
+    }
+
     /// Gives every block back.
     pub fn flush(&mut self) {
         Class::all().for_each(|class| self.resize(class, 0));
@@ -96,15 +140,22 @@ impl Cache {
 
     #[inline(never)]
     fn refill(&mut self, class: Class) -> Option<Block> {
+        if self.taken >= DECAY_BYTES {
+            self.taken = 0;
+            Class::all()
+                .filter(|&other| other != class && other.size() > DECAY_ABOVE)
+                .for_each(|other| self.halve(other));
+        }
         let capacity = self.bin_capacity(class);
         let batch = (capacity / 2).min(BATCH_BYTES / class.stride()).clamp(1, BATCH_BLOCKS);
         self.grow(class, batch);
+        self.overflowed[class.index()] = false;
         let bin = &mut self.bins[class.index()];
-        bin.overflowed = false;
         let taken = arena::take(self.arena, class, batch.min(bin.room as usize + 1), &mut bin.blocks);
         let block = bin.blocks.pop()?;
-        bin.room -= taken as u32 - 1;
-        block.set_prefix(class.prefix());
+        bin.room -= taken as u16 - 1;
+        self.taken += taken * class.stride();
+        block.set_tag(class.tag());
         Some(block)
     }
 
@@ -115,9 +166,9 @@ impl Cache {
         let capacity = self.bin_capacity(class);
         // Even a thread that only frees takes the lock for several small blocks at once.
         let least = (1024 / class.stride()).min(8);
-        let in_bulk = core::mem::replace(&mut self.bins[class.index()].overflowed, true);
+        let in_bulk = core::mem::replace(&mut self.overflowed[class.index()], true);
         let keep = if in_bulk { 0 } else { capacity / 2 };
-        block.set_prefix(FREED);
+        block.mark_freed();
         self.drain(class, keep, Some(block));
         if capacity < least {
             self.grow(class, least - capacity);
@@ -138,16 +189,23 @@ impl Cache {
             return;
         }
         while self.capacity + bytes > budget {
-            Class::all().for_each(|other| self.resize(other, self.bin_capacity(other) / 2));
+            Class::all().for_each(|other| self.halve(other));
         }
         self.resize(class, self.bin_capacity(class) + blocks);
+    }
+
+    #[inline]
+    fn halve(&mut self, class: Class) {
+        if self.bin_capacity(class) > 0 {
+            self.resize(class, self.bin_capacity(class) / 2);
+        }
     }
 
     fn resize(&mut self, class: Class, capacity: usize) {
         self.drain(class, capacity, None);
         let bin = &mut self.bins[class.index()];
         let old = usize::from(bin.capacity);
-        bin.room = (bin.room as usize + capacity - old) as u32;
+        bin.room = (bin.room as usize + capacity - old) as u16;
         bin.capacity = capacity as u16;
         self.capacity = self.capacity + capacity * class.stride() - old * class.stride();
     }
@@ -156,7 +214,7 @@ impl Cache {
     fn drain(&mut self, class: Class, keep: usize, extra: Option<Block>) {
         let bin = &mut self.bins[class.index()];
         let excess = (usize::from(bin.capacity) - bin.room as usize).saturating_sub(keep);
-        bin.room += excess as u32;
+        bin.room += excess as u16;
         // SAFETY: a bin holds only freed blocks of its class, and these leave it.
         unsafe { arena::give(class, extra.into_iter().chain(iter::from_fn(|| bin.blocks.pop()).take(excess))) }
     }

@@ -102,7 +102,7 @@ impl Chunk {
     }
 
     pub fn is_free(&self, units: Range<usize>) -> bool {
-        units.end <= UNITS && self.free.count(units.clone()) == units.len()
+        units.end <= UNITS && self.free.all(units)
     }
 
     pub fn dirty_in(&self, units: Range<usize>) -> usize {

@@ -9,9 +9,13 @@ use super::span::HEADER;
 use crate::backends::block::{Block, PREFIX};
 
 const STEP: usize = 16;
+/// Up to this request every step is a class, so no table is needed.
+const MAX_LINEAR: usize = 512 + STEP - PREFIX;
+/// A live block's tag is this plus its class.
+const FIRST_TAG: u32 = 0xA110_C800;
 /// Room for the headers that SQLite adds to a page, and for our prefix.
 const PAGE_EXTRA: usize = 288;
-const LARGEST_STRIDE: usize = 33 * UNIT - HEADER - PREFIX;
+const LARGEST_STRIDE: usize = 33 * UNIT - HEADER;
 /// The largest request that has a class.
 pub const MAX_SIZE: usize = LARGEST_STRIDE - PREFIX;
 
@@ -22,7 +26,7 @@ const fn is_stride(stride: usize) -> bool {
         0..=512 => true,
         513..=8192 => above.is_multiple_of(above.next_power_of_two() / 32),
         8193..=16384 => above.is_multiple_of(1024),
-        _ => (stride + HEADER + PREFIX).is_multiple_of(UNIT),
+        _ => (stride + HEADER).is_multiple_of(UNIT),
     };
     is_regular || (is_page && stride <= 65536 + PAGE_EXTRA)
 }
@@ -50,8 +54,7 @@ pub const COUNT: usize = {
 };
 
 struct Tables {
-    /// The prefix of a live block, by the prefix's fifth byte. Entries from `COUNT` on match no prefix.
-    prefixes: [u64; 256],
+    sizes: [u32; COUNT],
     span_units: [u8; COUNT],
     /// The class, by stride in steps, less one.
     by_stride: [u8; LARGEST_STRIDE / STEP],
@@ -59,14 +62,14 @@ struct Tables {
 
 static TABLES: Tables = {
     assert!(COUNT <= 256);
-    let mut tables = Tables { prefixes: [0; _], span_units: [0; _], by_stride: [0; _] };
+    let mut tables = Tables { sizes: [0; _], span_units: [0; _], by_stride: [0; _] };
     let (mut class, mut stride) = (0, STEP);
     while stride <= LARGEST_STRIDE {
         tables.by_stride[stride / STEP - 1] = class as u8;
         if is_stride(stride) {
             assert!(span_units(stride) <= u8::MAX as usize);
             tables.span_units[class] = span_units(stride) as u8;
-            tables.prefixes[class] = 0xA1_10C8 << 40 | (class as u64) << 32 | (stride - PREFIX) as u64;
+            tables.sizes[class] = (stride - PREFIX) as u32;
             class += 1;
         }
         stride += STEP;
@@ -76,41 +79,50 @@ static TABLES: Tables = {
 
 /// An index below [`COUNT`].
 #[derive(Clone, Copy, PartialEq, Eq, Debug)]
-pub struct Class(u8);
+pub struct Class(usize);
 
 impl Class {
     pub fn all() -> impl Iterator<Item = Self> {
-        (0..COUNT).map(|index| Self(index as u8))
+        (0..COUNT).map(Self)
     }
 
     #[inline(always)]
     pub fn for_request(request: usize) -> Option<Self> {
-        (request <= MAX_SIZE).then(|| Self(TABLES.by_stride[(request + PREFIX - 1) / STEP]))
+        let steps = || (request + PREFIX - 1) / STEP;
+        match request {
+            ..=MAX_LINEAR => Some(Self(steps())),
+            ..=MAX_SIZE => Some(Self(TABLES.by_stride[steps()].into())),
+            _ => None,
+        }
+    }
+
+    /// The class that a live block's tag names. The caller still has to compare the sizes.
+    #[inline(always)]
+    pub fn claimed_by(block: Block) -> Option<Self> {
+        Some(block.tag().wrapping_sub(FIRST_TAG) as usize).filter(|&index| index < COUNT).map(Self)
     }
 
     /// The class of a live block whose prefix is intact.
     #[inline(always)]
     pub fn of(block: Block) -> Option<Self> {
-        let prefix = block.prefix();
-        let index = (prefix >> 32) as u8;
-        (TABLES.prefixes[usize::from(index)] == prefix).then_some(Self(index))
+        Self::claimed_by(block).filter(|class| class.size() == block.size())
     }
 
     #[inline(always)]
     pub fn index(self) -> usize {
         // SAFETY: the constructors give only indexes that the tables were filled for.
-        unsafe { core::hint::assert_unchecked(usize::from(self.0) < COUNT) };
-        self.0.into()
+        unsafe { core::hint::assert_unchecked(self.0 < COUNT) };
+        self.0
     }
 
     #[inline(always)]
-    pub fn prefix(self) -> u64 {
-        TABLES.prefixes[self.index()]
+    pub fn tag(self) -> u32 {
+        FIRST_TAG + self.0 as u32
     }
 
     #[inline(always)]
     pub fn size(self) -> usize {
-        self.prefix() as u32 as usize
+        TABLES.sizes[self.index()] as usize
     }
 
     pub fn stride(self) -> usize {
@@ -144,10 +156,5 @@ mod tests {
                 assert!(cost <= (request + 24) as f64 * 1.013, "{request} costs {cost}");
             }
         }
-    }
-
-    #[test]
-    fn unused_table_entries_match_no_prefix() {
-        assert!((COUNT..256).all(|index| (TABLES.prefixes[index] >> 32) as u8 != index as u8));
     }
 }

@@ -1,8 +1,8 @@
 //! A stack of free blocks, linked through their first usable word.
 
 use crate::backends::block::Block;
+use core::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
 
-#[derive(Default)]
 pub struct FreeList(Option<Block>);
 
 impl FreeList {
@@ -27,6 +27,9 @@ impl FreeList {
         let block = self.0?;
         // SAFETY: `push` wrote the link, and nobody else has the block.
         self.0 = unsafe { block.start().cast().read() };
+        // SQLite's own work pushes free blocks out of the first-level cache; fetch the next in good time.
+        // SAFETY: a prefetch never faults, even on null.
+        unsafe { _mm_prefetch::<_MM_HINT_T0>(Block::raw(self.0).cast()) };
         Some(block)
     }
 }

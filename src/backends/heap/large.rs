@@ -7,7 +7,7 @@
 
 use super::chunk::{UNIT, UNITS};
 use super::pages::{self, Use};
-use crate::backends::block::{self, Block, FREED, sealed_prefix};
+use crate::backends::block::Block;
 use crate::os::lock::{ForkLock, Lock};
 use crate::os::memory;
 use core::mem;
@@ -43,7 +43,7 @@ pub fn mapped_bytes() -> usize {
 }
 
 fn home(block: Block) -> Option<u64> {
-    let fits = block.start().addr().get() % UNIT == HEADER && block::is_sealed(block);
+    let fits = block.start().addr().get() % UNIT == HEADER && block.is_sealed();
     // SAFETY: the word lies in the same unit as the prefix, so it can be read.
     fits.then(|| unsafe { block.before(HEADER).cast().read() })
 }
@@ -60,7 +60,7 @@ unsafe fn adopt(start: NonNull<u8>, size: usize, home: u64) -> Block {
         start.cast().write(home);
         Block::within(start, HEADER)
     };
-    block.set_prefix(sealed_prefix(size));
+    block.seal(size);
     block
 }
 
@@ -100,7 +100,7 @@ pub unsafe fn resize(block: Block, size: usize) -> Option<Block> {
 /// [`owns`] accepts `block`, and it is not used again.
 pub unsafe fn free(block: Block) {
     let (start, len, home) = (block.before(HEADER), HEADER + block.size(), home(block));
-    block.set_prefix(FREED);
+    block.mark_freed();
     if home == Some(IN_RUN) {
         // SAFETY: the block is the whole run.
         return unsafe { pages::give(start, len / UNIT) };

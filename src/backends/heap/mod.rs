@@ -20,7 +20,7 @@ pub use classes::{Class, MAX_SIZE as MAX_CLASS_SIZE};
 pub use pages::HUGE_PAGES;
 
 use super::Backend;
-use super::block::{Block, FREED};
+use super::block::Block;
 use crate::os::lock::ForkLock;
 use chunk::UNIT;
 use core::ptr::NonNull;
@@ -56,7 +56,7 @@ impl Backend for Heap {
         let Some(class) = Class::for_request(size) else { return large::allocate(size) };
         let mut one = FreeList::EMPTY;
         arena::take(0, class, 1, &mut one);
-        one.pop().inspect(|block| block.set_prefix(class.prefix()))
+        one.pop().inspect(|block| block.set_tag(class.tag()))
     }
 
     unsafe fn resize(&self, block: Block, size: usize) -> Option<Block> {
@@ -72,7 +72,7 @@ impl Backend for Heap {
             // SAFETY: a checked block without a class is a large one.
             return unsafe { large::free(block) };
         };
-        block.set_prefix(FREED);
+        block.mark_freed();
         // SAFETY: of that class, just marked, and given up by the caller.
         unsafe { arena::give(class, [block].into_iter()) }
     }

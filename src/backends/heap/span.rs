@@ -8,15 +8,16 @@ use super::chunk::{self, UNIT};
 use super::classes::Class;
 use super::free_list::FreeList;
 use super::pages::{self, Use};
-use crate::backends::block::{Block, FREED, PREFIX};
+use crate::backends::block::{Block, PREFIX};
 use core::ptr::NonNull;
 
-/// With the first prefix this is a cache line, and every block is 16-byte aligned.
-pub const HEADER: usize = 56;
+/// A multiple of 16, as strides are, so a block's prefix and its free-list link share a cache line.
+pub const HEADER: usize = 48;
 
 pub struct Span {
     /// The arena whose lock guards `state`. It never changes.
     pub arena: u8,
+    units: u8,
     pub state: State,
 }
 
@@ -35,8 +36,10 @@ pub struct State {
 const _: () = assert!(size_of::<Span>() <= HEADER);
 
 impl Span {
-    pub fn create(class: Class, arena: u8) -> Option<NonNull<Self>> {
-        let units = class.span_units();
+    /// `out` is how many blocks of the class the arena has out. While that is few, spans are small, so
+    /// that a class in light use holds little.
+    pub fn create(class: Class, arena: u8, out: usize) -> Option<NonNull<Self>> {
+        let units = (HEADER + (1 + out / 4) * class.stride()).div_ceil(UNIT).min(class.span_units());
         let uncut = ((units * UNIT - HEADER) / class.stride()) as u32;
         let start = pages::take(units, if uncut > 1 { Use::Dense } else { Use::Sparse })?;
         // SAFETY: the units were just taken, and the header fits in the first.
@@ -44,16 +47,16 @@ impl Span {
             chunk::mark_span(start, units);
             let frontier = start.add(HEADER);
             let state = State { previous: None, next: None, free: FreeList::EMPTY, frontier, uncut, out: 0 };
-            start.cast().write(Self { arena, state });
+            start.cast().write(Self { arena, units: units as u8, state });
         }
         Some(start.cast())
     }
 
     /// # Safety
-    /// The span is of this class, has no block out, and is in no list.
-    pub unsafe fn destroy(span: NonNull<Self>, class: Class) {
+    /// The span has no block out, and is in no list.
+    pub unsafe fn destroy(span: NonNull<Self>) {
         // SAFETY: `create` took these units, and nothing points into them.
-        unsafe { pages::give(span.cast(), class.span_units()) }
+        unsafe { pages::give(span.cast(), span.as_ref().units.into()) }
     }
 
     /// # Safety
@@ -85,14 +88,15 @@ impl State {
         // SAFETY: `uncut` counted a whole stride from `frontier` on, inside the span.
         let (block, frontier) = unsafe { (Block::within(self.frontier, PREFIX), self.frontier.add(class.stride())) };
         self.frontier = frontier;
-        block.set_prefix(FREED);
+        block.set_size(class.size());
+        block.mark_freed();
         Some(block)
     }
 
     /// # Safety
     /// `block` is free, and came from this span.
     pub unsafe fn give(&mut self, block: Block) {
-        debug_assert!(self.out > 0 && block.prefix() == FREED);
+        debug_assert!(self.out > 0 && block.is_marked_freed());
         self.out -= 1;
         // SAFETY: the caller's promise.
         unsafe { self.free.push(block) }
