@@ -4,7 +4,7 @@ pub mod faults;
 mod stats;
 
 pub use crate::config::settings::Accounting;
-pub use stats::{Stats, stats};
+pub use stats::{Stats, reset_peak, stats};
 
 use crate::allocator::control::{self, Kind};
 use crate::backends::fixed;

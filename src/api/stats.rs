@@ -3,6 +3,7 @@
 use crate::allocator::{LEDGER, control};
 use crate::backends::fault;
 use crate::config::settings;
+use crate::ledger::Mark;
 
 /// The allocator's figures at one moment. New fields are only ever added at the end.
 #[repr(C)]
@@ -11,7 +12,7 @@ use crate::config::settings;
 pub struct Stats {
     /// Usable bytes in live blocks.
     pub in_use: u64,
-    /// The most that `in_use` has been since `sqlite3_memory_highwater` was last reset.
+    /// The most that `in_use` has been since the peak was last reset.
     pub peak: u64,
     /// Live blocks.
     pub blocks: u64,
@@ -19,6 +20,8 @@ pub struct Stats {
     pub held: u64,
     /// Requests that failed: at the hard limit, for lack of memory, or by injection.
     pub refusals: u64,
+    /// The largest size asked for.
+    pub largest_request: u64,
     /// The soft limit in force on our heap; 0 for none.
     pub soft_limit: u64,
     /// The hard limit in force on our heap; 0 for none.
@@ -39,9 +42,15 @@ pub fn stats() -> Stats {
         blocks: figures.blocks as u64,
         held: control::backend().held() as u64,
         refusals: figures.refusals as u64,
+        largest_request: figures.largest_request as u64,
         soft_limit: limits.soft as u64,
         hard_limit: limits.hard as u64,
         fault_requests: fault::requests(),
         faults_fired: fault::fired(),
     }
+}
+
+/// Lowers [`Stats::peak`] to the current use, and returns what it was.
+pub fn reset_peak() -> u64 {
+    LEDGER.figures(Some(Mark::Bytes)).peak_bytes as u64
 }

@@ -103,6 +103,12 @@ pub unsafe extern "C" fn sqalloc_get_stats(stats: *mut Stats, size: usize) -> c_
     SQLITE_OK
 }
 
+/// Lowers the snapshot's peak to the current use, and returns what it was.
+#[unsafe(no_mangle)]
+pub extern "C" fn sqalloc_reset_peak() -> u64 {
+    api::reset_peak()
+}
+
 /// As `sqlite3_soft_heap_limit64`, and in force on every route, with or without MEMSTATUS.
 #[unsafe(no_mangle)]
 pub extern "C" fn sqalloc_soft_limit(limit: c_longlong) -> c_longlong {

@@ -28,7 +28,7 @@ pub extern "C" fn sqlite3_malloc64(size: u64, caller: usize) -> *mut c_void {
 
 #[inline(always)]
 fn malloc(size: u64, caller: usize) -> *mut c_void {
-    if routing::is_direct(caller) { direct::malloc(size) } else { routed_malloc(size, caller) }
+    if direct::serves(caller) { direct::malloc(size) } else { routed_malloc(size, caller) }
 }
 
 #[inline(never)]
@@ -115,7 +115,7 @@ pub unsafe extern "C" fn sqlite3_config(
     caller: usize,
 ) -> c_int {
     // SAFETY: the same terms.
-    unsafe { routing::for_newcomer(caller).config(option, [a, b, c, d]) }
+    unsafe { routing::for_caller(caller).config(option, [a, b, c, d]) }
 }
 
 pub extern "C" fn sqlite3_initialize(caller: usize) -> c_int {
@@ -125,7 +125,7 @@ pub extern "C" fn sqlite3_initialize(caller: usize) -> c_int {
 
 #[inline(never)]
 extern "C" fn routed_initialize(caller: usize) -> c_int {
-    routing::for_newcomer(caller).initialize()
+    routing::for_caller(caller).initialize()
 }
 
 pub unsafe extern "C" fn sqlite3_shutdown(caller: usize) -> c_int {
@@ -137,12 +137,12 @@ pub unsafe extern "C" fn sqlite3_shutdown(caller: usize) -> c_int {
 
 pub unsafe extern "C" fn sqlite3_open(name: *const c_void, database: *mut *mut c_void, caller: usize) -> c_int {
     // SAFETY: the same terms.
-    unsafe { routing::for_newcomer(caller).open(Open::Utf8, name, database) }
+    unsafe { routing::for_caller(caller).open(Open::Utf8, name, database) }
 }
 
 pub unsafe extern "C" fn sqlite3_open16(name: *const c_void, database: *mut *mut c_void, caller: usize) -> c_int {
     // SAFETY: the same terms.
-    unsafe { routing::for_newcomer(caller).open(Open::Utf16, name, database) }
+    unsafe { routing::for_caller(caller).open(Open::Utf16, name, database) }
 }
 
 pub unsafe extern "C" fn sqlite3_open_v2(
@@ -153,7 +153,7 @@ pub unsafe extern "C" fn sqlite3_open_v2(
     caller: usize,
 ) -> c_int {
     // SAFETY: the same terms.
-    unsafe { routing::for_newcomer(caller).open(Open::WithFlags(flags, vfs), name, database) }
+    unsafe { routing::for_caller(caller).open(Open::WithFlags(flags, vfs), name, database) }
 }
 
 pub extern "C" fn sqlite3_memory_used(caller: usize) -> i64 {

@@ -8,23 +8,54 @@ use crate::backends::block::Block;
 use crate::config::slot;
 use crate::ffi::MAX_REQUEST;
 use core::ffi::c_void;
+use core::ops::Range;
 use core::ptr;
-use core::sync::atomic::Ordering::{Acquire, Release};
-use core::sync::atomic::{AtomicBool, AtomicPtr, AtomicU8};
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use core::sync::atomic::{AtomicBool, AtomicPtr, AtomicU8, AtomicUsize};
 
-/// A shared SQLite's index, or one of the two below.
+/// A shared SQLite's index, or one of the values below.
 pub type LibraryId = u8;
 pub const ALONE: LibraryId = 254;
-const NOBODY: LibraryId = 255;
+pub const NOBODY: LibraryId = 255;
 
+/// The library whose callers may allocate directly, and the same if it is a shared SQLite.
 static LIBRARY: AtomicU8 = AtomicU8::new(NOBODY);
 static SQLITE: AtomicPtr<Sqlite> = AtomicPtr::new(ptr::null_mut());
 static FREES: AtomicBool = AtomicBool::new(false);
 
-/// The library whose callers may allocate directly.
+/// The program's addresses, and its library as of its last routed call. Like a SQLite, and unlike any
+/// other module, the program is never unloaded.
+static PROGRAM_START: AtomicUsize = AtomicUsize::new(0);
+static PROGRAM_LEN: AtomicUsize = AtomicUsize::new(0);
+static PROGRAM_LIBRARY: AtomicU8 = AtomicU8::new(UNKNOWN);
+const UNKNOWN: LibraryId = 253;
+
+pub fn set_program(range: &Range<usize>) {
+    PROGRAM_START.store(range.start, Relaxed);
+    PROGRAM_LEN.store(range.len(), Release);
+}
+
+#[inline(always)]
+fn is_program(caller: usize) -> bool {
+    let len = PROGRAM_LEN.load(Acquire);
+    caller.wrapping_sub(PROGRAM_START.load(Relaxed)) < len
+}
+
+pub fn note_caller(caller: usize, library: LibraryId) {
+    if is_program(caller) && PROGRAM_LIBRARY.load(Relaxed) != library {
+        PROGRAM_LIBRARY.store(library, Relaxed);
+    }
+}
+
 #[inline(always)]
 pub fn library() -> LibraryId {
     LIBRARY.load(Acquire)
+}
+
+/// Whether the caller is known to belong to the library that allocates directly.
+#[inline(always)]
+pub fn serves(caller: usize) -> bool {
+    sqlite_at(caller).is_some() || (is_program(caller) && PROGRAM_LIBRARY.load(Relaxed) == library())
 }
 
 /// That library, if it is a shared SQLite and `caller` is inside it.

@@ -1,27 +1,8 @@
 //! The SQLite that the linker bound this library to, if any.
 
 use crate::ffi::{self, SQLITE_MUTEX_STATIC_MAIN, sqalloc_host};
-use crate::os::loader;
+use crate::os::loader::{self, weak};
 use core::ffi::{c_char, c_int, c_void};
-
-/// A function that may not be linked at all. Stable Rust has no weak references.
-macro_rules! weak {
-    ($name:literal as $type:ty) => {{
-        let function: Option<$type>;
-        // SAFETY: loads the symbol's GOT entry, which is null or the function that sqlite3.h declares.
-        unsafe {
-            let address: *const c_void;
-            core::arch::asm!(
-                concat!(".weak ", $name),
-                concat!("mov {}, qword ptr [rip + ", $name, "@GOTPCREL]"),
-                out(reg) address,
-                options(nostack, preserves_flags, nomem, pure),
-            );
-            function = core::mem::transmute::<*const c_void, Option<$type>>(address);
-        }
-        function
-    }};
-}
 
 fn libversion() -> Option<unsafe extern "C" fn() -> *const c_char> {
     weak!("sqlite3_libversion" as unsafe extern "C" fn() -> *const c_char)

@@ -22,6 +22,6 @@ pub mod shared;
 use crate::os::lock::ForkLock;
 
 /// Outermost first.
-pub fn fork_locks() -> [&'static dyn ForkLock; 3] {
-    [attach::fork_lock(), routing::fork_lock(), shared::fork_lock()]
+pub fn fork_locks() -> [&'static dyn ForkLock; 2] {
+    [attach::fork_lock(), shared::fork_lock()]
 }

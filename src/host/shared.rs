@@ -1,7 +1,7 @@
 //! The shared SQLite libraries that our symbols stand in front of, and the forwarding of calls to them.
 
 use super::library::{ConfigArguments, Library, Limit, Open, Status};
-use super::{attach, limits, serving};
+use super::{attach, direct, limits, serving};
 use crate::ffi::{SQLITE_ERROR, SQLITE_OK, sqalloc_host};
 use crate::os::loader::{Handle, Module};
 use crate::os::lock::{ForkLock, Lock};
@@ -202,6 +202,9 @@ impl Library for Sqlite {
     }
 
     fn malloc(&self, size: u64) -> *mut c_void {
+        if direct::library() == self.id {
+            return direct::malloc(size);
+        }
         self.consider();
         // SAFETY: callable at any time.
         self.malloc.map_or(ptr::null_mut(), |malloc| unsafe { malloc(size) })

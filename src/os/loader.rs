@@ -1,10 +1,10 @@
 //! What the dynamic loader knows: modules, their symbols, and the call stack.
 //!
 //! `dlopen`, `dlsym` and `dladdr` take a lock that is held while constructors run, and a constructor may
-//! call us. So none of our locks may be held round anything here but [`find`] and [`generation`].
+//! call us. So none of our locks may be held round anything here but [`find`] and [`identity`].
 
 use super::lock::{ForkLock, Lock};
-use core::ffi::{CStr, c_int, c_void};
+use core::ffi::{CStr, c_char, c_int, c_void};
 use core::ops::Range;
 use core::ptr::{self, NonNull};
 use core::{fmt, mem, slice};
@@ -15,6 +15,27 @@ static WALKING: Lock<()> = Lock::new(());
 pub fn fork_lock() -> &'static dyn ForkLock {
     &WALKING
 }
+
+/// A function that may not be linked at all. Stable Rust has no weak references.
+macro_rules! weak {
+    ($name:literal as $type:ty) => {{
+        let function: Option<$type>;
+        // SAFETY: loads the symbol's GOT entry, which is null or a function of the type given.
+        unsafe {
+            let address: *const core::ffi::c_void;
+            core::arch::asm!(
+                concat!(".weak ", $name),
+                concat!("mov {}, qword ptr [rip + ", $name, "@GOTPCREL]"),
+                out(reg) address,
+                options(nostack, preserves_flags, nomem, pure),
+            );
+            function = core::mem::transmute::<*const core::ffi::c_void, Option<$type>>(address);
+        }
+        function
+    }};
+}
+
+pub(crate) use weak;
 
 /// The program or a shared library.
 pub struct Module {
@@ -84,14 +105,51 @@ pub fn stay_loaded() {
     }
 }
 
-/// Changes whenever a module is loaded or unloaded.
-pub fn generation() -> u64 {
-    let mut generation = 0;
-    walk(&mut |info| {
-        generation = info.dlpi_adds + info.dlpi_subs;
-        true
-    });
-    generation
+/// A hash of the path and load address of the module at `address`, or 0 if there is none. It tells a
+/// module from an unloaded one that had the same address. From glibc 2.35 on it takes no lock.
+pub fn identity(address: usize) -> u64 {
+    #[repr(C)]
+    struct LinkMap {
+        bias: usize,
+        path: *const c_char,
+    }
+    #[repr(C)]
+    struct Found {
+        flags: u64,
+        range: [usize; 2],
+        link_map: *const LinkMap,
+        rest: [u64; 8],
+    }
+    let Some(find_object) = weak!("_dl_find_object" as unsafe extern "C" fn(usize, *mut Found) -> c_int) else {
+        let mut found = 0;
+        walk(&mut |info| {
+            if extent(info).contains(&address) {
+                // SAFETY: glibc names every module.
+                found = hash(info.dlpi_addr as usize, unsafe { CStr::from_ptr(info.dlpi_name) });
+            }
+            found != 0
+        });
+        return found;
+    };
+    let mut found = mem::MaybeUninit::<Found>::uninit();
+    // SAFETY: `Found` has the layout of `struct dl_find_object`.
+    if unsafe { find_object(address, found.as_mut_ptr()) } != 0 {
+        return 0;
+    }
+    // SAFETY: the call set the field, and the module stays loaded while its code is our caller.
+    let module = unsafe { &*(*found.as_ptr()).link_map };
+    // SAFETY: glibc names every module.
+    hash(module.bias, unsafe { CStr::from_ptr(module.path) })
+}
+
+fn hash(bias: usize, path: &CStr) -> u64 {
+    let mix = |hash: u64, word: u64| {
+        let product = u128::from(hash ^ word) * 0x9E37_79B9_7F4A_7C15;
+        product as u64 ^ (product >> 64) as u64
+    };
+    let (words, tail) = path.to_bytes().as_chunks();
+    let tail = tail.iter().fold(1, |word, &byte| word << 8 | u64::from(byte));
+    words.iter().map(|&word| u64::from_ne_bytes(word)).fold(mix(mix(1, bias as u64), tail), mix)
 }
 
 /// Keeps a module loaded, and finds symbols in it and in the libraries it needs.
@@ -162,7 +220,7 @@ impl fmt::Display for Frame {
         if unsafe { libc::dladdr(ptr::without_provenance(call), &mut info) } == 0 {
             return write!(out, "{call:#x}");
         }
-        let text = |name: *const libc::c_char| {
+        let text = |name: *const c_char| {
             // SAFETY: `dladdr` gives NULL or a string inside a loaded module.
             NonNull::new(name.cast_mut()).and_then(|name| unsafe { CStr::from_ptr(name.as_ptr()) }.to_str().ok())
         };

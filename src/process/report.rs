@@ -128,6 +128,7 @@ fn write_json(out: &mut Stderr, why_inactive: Option<&str>, stats: &Stats) -> fm
         ("blocks", stats.blocks),
         ("held", stats.held),
         ("refusals", stats.refusals),
+        ("largest_request", stats.largest_request),
         ("soft_limit", stats.soft_limit),
         ("hard_limit", stats.hard_limit),
         ("fault_requests", stats.fault_requests),
