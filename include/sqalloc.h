@@ -121,7 +121,7 @@ typedef struct sqalloc_stats {
    */
   uint64_t in_use;
   /**
-   * The most that `in_use` has been since `sqlite3_memory_highwater` was last reset.
+   * The most that `in_use` has been since the peak was last reset.
    */
   uint64_t peak;
   /**
@@ -136,6 +136,10 @@ typedef struct sqalloc_stats {
    * Requests that failed: at the hard limit, for lack of memory, or by injection.
    */
   uint64_t refusals;
+  /**
+   * The largest size asked for.
+   */
+  uint64_t largest_request;
   /**
    * The soft limit in force on our heap; 0 for none.
    */
@@ -383,6 +387,11 @@ int sqalloc_set_fixed_buffer(void *buffer, size_t size);
  * `size` bytes at `stats` are writable.
  */
 int sqalloc_get_stats(struct sqalloc_stats *stats, size_t size);
+
+/**
+ * Lowers the snapshot's peak to the current use, and returns what it was.
+ */
+uint64_t sqalloc_reset_peak(void);
 
 /**
  * As `sqlite3_soft_heap_limit64`, and in force on every route, with or without MEMSTATUS.

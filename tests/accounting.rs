@@ -1,0 +1,76 @@
+//! Statistics, limits and a program's own choices under real queries, with stock SQLite for the right answers.
+
+use kit::{Outcome, Program, Route};
+
+fn run_on(routes: Vec<Route>, case: &str, variables: &[(&str, &str)]) -> Vec<Outcome> {
+    let run = |route| Program::build("tests/c/sql.c", route).run(&[case]);
+    routes.into_iter().map(|route| variables.iter().fold(run(route), |run, (n, v)| run.env(n, v)).ok()).collect()
+}
+
+/// Each case must pass on `$routes`, with `$counter` keeping the statistics.
+macro_rules! cases {
+    ($routes:expr, $counter:literal => $($case:ident),+) => {
+        $(#[test]
+        fn $case() {
+            for outcome in run_on($routes, stringify!($case), &[]).iter().filter(|outcome| !outcome.report.is_null()) {
+                assert_eq!(outcome.report["accounting"], $counter, "{}", outcome.label);
+            }
+        })+
+    };
+}
+
+cases!(Route::with_sql(), "ledger" => threaded, hard_limit_by_pragma, hard_limit_by_function, hard_limit_under_threads,
+    soft_limit_by_pragma, soft_limit_by_function, cache_grows_again_without_a_limit, other_status_codes,
+    own_page_cache, own_heap, restarts, other_options_keep_their_arguments);
+cases!(Route::transparent(), "ledger" => largest_request_is_not_rounded);
+cases!(Route::with_sql(), "sqlite" => wrapped_allocator, wrapped_after_shutdown, single_threaded);
+
+#[test]
+fn a_programs_own_allocator_is_left_alone() {
+    for route in Route::transparent() {
+        Program::build("tests/c/sql.c", route).run(&["own_allocator"]).ok_but_inactive("its own allocator");
+    }
+}
+
+#[test]
+fn a_large_sort_peaks_as_on_stock() {
+    let sorts = [("large_sort", ""), ("large_sort", "PRAGMA cache_size=-2000"), ("large_sort_in_small_blocks", "")];
+    for (case, pragma) in sorts {
+        let peak = |route| Program::build("tests/c/sql.c", route).run(&[case, pragma]).ok().json().as_f64().unwrap();
+        let stock = peak(Route::Stock);
+        for route in [Route::Replaced, Route::PreloadedSymbolic] {
+            let ours = peak(route);
+            assert!((0.95..1.05).contains(&(ours / stock)), "{case} {pragma} on {route:?}: {ours} against {stock}");
+        }
+    }
+}
+
+#[test]
+fn sqlite_can_keep_its_own_accounting() {
+    for case in ["hard_limit_by_pragma", "soft_limit_by_pragma"] {
+        for outcome in run_on(Route::ours_with_sql(), case, &[("SQALLOC_ACCOUNTING", "sqlite")]) {
+            assert_eq!(outcome.report["accounting"], "sqlite");
+        }
+    }
+}
+
+#[test]
+fn the_operators_hard_limit_caps_any_program() {
+    let cap = ("SQALLOC_HARD_LIMIT", "4M");
+    for case in ["hard_limit_from_outside", "cap_cannot_be_lifted", "cap_holds_without_memstatus"] {
+        for outcome in run_on(Route::ours_with_sql(), case, &[cap]) {
+            assert_eq!(outcome.report["hard_limit"], 4 << 20);
+            assert!(outcome.report["refusals"].as_u64() > Some(0), "{outcome:#?}");
+        }
+    }
+    run_on(Route::ours_with_sql(), "hard_limit_from_outside", &[cap, ("SQALLOC_ACCOUNTING", "sqlite")]);
+    for route in [vec![Route::Replaced], Route::preloaded()].concat() {
+        let run = Program::build("tests/c/sql.c", route).run(&["cap_holds_over_own_allocator"]);
+        run.env(cap.0, cap.1).ok_but_inactive("its own allocator");
+    }
+}
+
+#[test]
+fn the_operators_soft_limit_holds_the_cache_down() {
+    run_on(Route::ours_with_sql(), "soft_limit_from_outside", &[("SQALLOC_SOFT_LIMIT", "4000000")]);
+}

@@ -1,0 +1,88 @@
+/* Free memory goes back to the OS, but not so eagerly that a steady loop pays for it. */
+#include "check.h"
+#include "no_system_calls.h"
+
+enum { WORKERS = 8 };
+static pthread_barrier_t step;
+
+/* A heavy job on a scratch connection, between the small allocations of one that stays open. */
+static void *work_then_idle(void *unused) {
+  sqlite3 *lasting = open_database(":memory:"), *scratch = open_database(":memory:");
+  sqlite3_stmt *cached[10];
+  char *set_up = sqlite3_mprintf("PRAGMA page_size=%s; CREATE TABLE job(body)", arguments[0]);
+  OK(try_sql(scratch, set_up));
+  sqlite3_free(set_up);
+  for (int i = 0; i < COUNT(cached); i++) {
+    OK(try_sql(scratch, SERIES(100) "INSERT INTO job SELECT zeroblob(12000) FROM n"));
+    OK(sqlite3_prepare_v2(lasting, "SELECT name FROM sqlite_master ORDER BY 1", -1, &cached[i], NULL));
+  }
+  pthread_barrier_wait(&step);
+  OK(sqlite3_close(scratch));
+  pthread_barrier_wait(&step), pthread_barrier_wait(&step);
+  for (int i = 0; i < COUNT(cached); i++) OK(sqlite3_finalize(cached[i]));
+  OK(sqlite3_close(lasting));
+  return unused;
+}
+
+static void after_a_burst(void) {
+  OK(pthread_barrier_init(&step, NULL, WORKERS + 1));
+  Threads workers = start_threads(WORKERS, work_then_idle);
+  pthread_barrier_wait(&step), pthread_barrier_wait(&step);
+  CHECK_THAT(process_bytes("VmHWM:"), >, 90 * MIB);
+  CHECK_THAT(process_bytes("VmRSS:"), <, 16 * MIB);
+  long long held = (long long)snapshot().held, given = (long long)sqalloc_trim();
+  CHECK(given > 0 && (long long)snapshot().held == held - given);
+  CHECK_THAT(snapshot().held, <, used() + 3 * MIB);
+  pthread_barrier_wait(&step);
+  join_threads(workers);
+  OK(sqlite3_shutdown());
+  CHECK_THAT(snapshot().held, <, 64 * KIB);
+}
+
+static void *fill_the_cache_then_idle(void *unused) {
+  for (int round = 0; round < 3; round++) {
+    for (int size = 16; size < 100000; size += size / 8) {
+      void *blocks[4];
+      for (int i = 0; i < COUNT(blocks); i++) blocks[i] = memset(must_allocate(size), 1, size);
+      for (int i = 0; i < COUNT(blocks); i++) sqlite3_free(blocks[i]);
+    }
+  }
+  pthread_barrier_wait(&step), pthread_barrier_wait(&step);
+  return unused;
+}
+
+static void idle_threads_hold_little(void) {
+  enum { IDLERS = 64 };
+  OK(pthread_barrier_init(&step, NULL, IDLERS + 1));
+  Threads idlers = start_threads(IDLERS, fill_the_cache_then_idle);
+  pthread_barrier_wait(&step);
+  CHECK_THAT(snapshot().held, <, 28 * MIB);
+  sqalloc_trim();
+  CHECK_THAT(snapshot().held, <, IDLERS * 4 * KIB + 64 * KIB);
+  pthread_barrier_wait(&step);
+  join_threads(idlers);
+}
+
+static void grow_and_drop(void) {
+  sqlite3 *db = open_database(":memory:");
+  OK(try_sql(db, "CREATE TABLE t(x);" SERIES(3000) "INSERT INTO t SELECT zeroblob(1000) FROM n"));
+  CHECK_THAT(query_number(db, "SELECT length(group_concat(hex(x))) FROM t WHERE rowid <= 1000"), ==, 2000999);
+  OK(sqlite3_close(db));
+  sqlite3_free(memset(must_allocate(4 * MIB), 1, 4 * MIB));
+}
+
+static void a_few_rounds(void) {
+  for (int round = 0; round < 3; round++) grow_and_drop();
+}
+
+static void many_rounds(void) {
+  for (int round = 0; round < 10; round++) a_few_rounds();
+}
+
+static void a_warm_loop_makes_no_system_calls(void) {
+  /* A big drop first, which leaves the heap at its most eager to give back. */
+  OK(try_sql(open_database(":memory:"), "SELECT length(randomblob(8000000)), length(randomblob(8000000))"));
+  without_system_calls(a_few_rounds, many_rounds);
+}
+
+MAIN(CASE(after_a_burst), CASE(idle_threads_hold_little), CASE(a_warm_loop_makes_no_system_calls))

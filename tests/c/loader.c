@@ -1,0 +1,83 @@
+/* A program with no SQLite of its own, which loads what its arguments name. */
+#define ALONE
+#include "check.h"
+#include <dlfcn.h>
+
+static void *load(const char *path) {
+  void *handle = dlopen(path, RTLD_NOW | RTLD_LOCAL);
+  if (!handle) fprintf(stderr, "%s\n", dlerror());
+  CHECK(handle);
+  return handle;
+}
+
+#define FUNCTION(handle, type, name, parameters) ((type(*) parameters)dlsym(handle, name))
+
+static void *plugins[4];
+static int plugin_count;
+
+static void *work_in_each(void *unused) {
+  for (int i = 0; i < plugin_count; i++) {
+    CHECK_THAT(FUNCTION(plugins[i], long long, "plugin_work", (void))(), >, 200000);
+    FUNCTION(plugins[i], void, "plugin_free", (void *))(FUNCTION(plugins[i], void *, "plugin_block", (void))());
+  }
+  return unused;
+}
+
+/* Each copy's figures come back to 0 only if each block went back to where it came from. */
+static void together(void) {
+  for (; arguments[plugin_count]; plugin_count++) plugins[plugin_count] = load(arguments[plugin_count]);
+  work_in_each(NULL);
+  run_threads(3, work_in_each);
+  for (int i = 0; i < plugin_count; i++) CHECK_THAT(FUNCTION(plugins[i], long long, "plugin_used", (void))(), ==, 0);
+}
+
+/* A module tends to be loaded where the last one was. */
+static void in_turn(void) {
+  plugin_count = 1;
+  for (int round = 0; round < 3; round++) {
+    for (int i = 0; arguments[i]; i++) {
+      plugins[0] = load(arguments[i]);
+      work_in_each(NULL);
+      CHECK_THAT(FUNCTION(plugins[0], long long, "plugin_used", (void))(), ==, 0);
+      OK(dlclose(plugins[0]));
+    }
+  }
+}
+
+/* As a foreign-function interface does. */
+static void by_handle(void) {
+  void *sqlite = load(arguments[0]), *db;
+  sqlite3_int64 current, highwater;
+  OK(FUNCTION(sqlite, int, "sqlite3_open", (const char *, void **))(":memory:", &db));
+  OK(FUNCTION(sqlite, int, "sqlite3_status64", (int, sqlite3_int64 *, sqlite3_int64 *, int))(0, &current, &highwater, 0));
+  CHECK_THAT(current, >, 0);
+  OK(FUNCTION(sqlite, int, "sqlite3_close", (void *))(db));
+}
+
+static void *library;
+static pthread_barrier_t step;
+
+static void *allocate_and_outlive(void *unused) {
+  FUNCTION(library, void, "sqlite3_free", (void *))(FUNCTION(library, void *, "sqlite3_malloc", (int))(5000));
+  pthread_barrier_wait(&step);
+  pthread_barrier_wait(&step);
+  return unused;
+}
+
+/* Threads exit after the library that they used was closed. */
+static void open_and_close(void) {
+  long long resident = 0;
+  OK(pthread_barrier_init(&step, NULL, 3));
+  for (int round = 0; round < 300; round++) {
+    library = load(arguments[0]);
+    Threads threads = start_threads(2, allocate_and_outlive);
+    pthread_barrier_wait(&step);
+    OK(dlclose(library));
+    pthread_barrier_wait(&step);
+    join_threads(threads);
+    if (round == 10) resident = process_bytes("VmRSS:");
+  }
+  CHECK_THAT(process_bytes("VmRSS:"), <, resident + 512 * KIB);
+}
+
+MAIN(CASE(together), CASE(in_turn), CASE(by_handle), CASE(open_and_close))

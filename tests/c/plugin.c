@@ -1,0 +1,33 @@
+/* A module that needs SQLite, as a language's binding does. */
+#include "check.h"
+
+#ifdef INITIALIZE_EARLY
+/* A needed library's constructor runs before a preloaded one's, and this call does not come to sqalloc. */
+__attribute__((constructor)) static void initialize_early(void) { sqlite3_vfs_find(NULL); }
+#endif
+
+/* Passes blocks both ways between this module and its SQLite. Returns the bytes in use in between. */
+long long plugin_work(void) {
+  char *message, **table;
+  int rows, columns;
+  unsigned char *image = memset(must_allocate(10), 0, 10);
+  sqlite3 *db = open_database(":memory:");
+  OK(sqlite3_deserialize(db, "main", image, 0, 10, SQLITE_DESERIALIZE_FREEONCLOSE | SQLITE_DESERIALIZE_RESIZEABLE));
+  OK(try_sql(db, "CREATE TABLE t(x);" SERIES(300) "INSERT INTO t SELECT zeroblob(900) FROM n"));
+  CHECK_THAT(sqlite3_exec(db, "nonsense", NULL, NULL, &message), ==, SQLITE_ERROR);
+  CHECK((message = sqlite3_realloc(message, 500)) && strstr(message, "syntax") && sqlite3_msize(message) >= 500);
+  sqlite3_free(message);
+  OK(sqlite3_get_table(db, "SELECT rowid FROM t", &table, &rows, &columns, NULL));
+  sqlite3_free_table(table);
+  do_some_sql(NULL);
+  long long in_use = sqlite3_memory_used();
+  OK(sqlite3_close(db));
+  return in_use;
+}
+
+long long plugin_used(void) { return sqlite3_memory_used(); }
+
+void *plugin_block(void) { return sqlite3_mprintf("%s", "a block"); }
+
+/* Optimized to a tail call, which hides this module from the return address. */
+void plugin_free(void *block) { sqlite3_free(block); }

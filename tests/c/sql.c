@@ -1,0 +1,250 @@
+/* Heap limits and a program's own choices, under real queries. Stock SQLite passes too. */
+#include "check.h"
+#include "own_methods.h"
+
+static void threaded(void) {
+  run_threads(4, do_some_sql);
+  CHECK_THAT(used(), ==, 0);
+  CHECK_THAT(peak(), >, 50 * KIB);
+}
+
+static void expect_hard_limit_of_4_mib(sqlite3 *db) {
+  CHECK_THAT(query_number(db, "PRAGMA hard_heap_limit"), ==, 4 * MIB);
+  CHECK_THAT(try_sql(db, SERIES(100000) "SELECT length(group_concat(zeroblob(50) || hex(randomblob(50)))) FROM n"), ==, SQLITE_NOMEM);
+  CHECK_THAT(try_sql(db, "CREATE TABLE t(x);" SERIES(100000) "INSERT INTO t SELECT zeroblob(100) FROM n"), ==, SQLITE_NOMEM);
+  CHECK_THAT(query_number(db, "SELECT count(*) + 42 FROM t"), ==, 42);
+  CHECK_THAT(peak(), <, 4 * MIB);
+  CHECK_THAT(peak(), >, 3 * MIB);
+  OK(sqlite3_close(db));
+}
+
+static void hard_limit_by_pragma(void) {
+  sqlite3 *db = open_database(":memory:");
+  OK(try_sql(db, "PRAGMA hard_heap_limit=4194304; PRAGMA hard_heap_limit=99999999"));
+  expect_hard_limit_of_4_mib(db);
+}
+
+static void hard_limit_by_function(void) {
+  sqlite3_hard_heap_limit64(4 * MIB);
+  expect_hard_limit_of_4_mib(open_database(":memory:"));
+}
+
+static void hard_limit_from_outside(void) { expect_hard_limit_of_4_mib(open_database(":memory:")); }
+
+static void cap_cannot_be_lifted(void) {
+  sqlite3_hard_heap_limit64(0);
+  sqlite3_hard_heap_limit64(100 * MIB);
+  hard_limit_from_outside();
+}
+
+static void cap_holds_over_own_allocator(void) {
+  OK(sqlite3_config(SQLITE_CONFIG_MALLOC, &own_methods));
+  hard_limit_from_outside();
+}
+
+static void cap_holds_without_memstatus(void) {
+  OK(sqlite3_config(SQLITE_CONFIG_MEMSTATUS, 0));
+  CHECK(!sqlite3_malloc(5 * MIB));
+  CHECK_THAT(sqlite3_hard_heap_limit64(-1), ==, 4 * MIB);
+}
+
+static void *fail_or_succeed(void *unused) {
+  sqlite3 *db;
+  for (int round = 0; round < 5; round++) {
+    int result = sqlite3_open(":memory:", &db);
+    if (result == SQLITE_OK) result = try_sql(db, "CREATE TABLE t(x);" SERIES(9000) "INSERT INTO t SELECT zeroblob(500) FROM n");
+    CHECK_THAT(result, ==, SQLITE_NOMEM);
+    OK(sqlite3_close(db));
+  }
+  return unused;
+}
+
+static void hard_limit_under_threads(void) {
+  sqlite3_hard_heap_limit64(4 * MIB);
+  run_threads(8, fail_or_succeed);
+  CHECK_THAT(peak(), <, 4 * MIB);
+  CHECK_THAT(used(), ==, 0);
+}
+
+/* Writes and scans 45 MB with a cache that could hold it all. */
+static sqlite3 *write_and_scan(const char *set_up) {
+  sqlite3 *db = open_database("big.db");
+  OK(try_sql(db, "PRAGMA cache_size=-200000; PRAGMA synchronous=OFF"));
+  OK(try_sql(db, set_up));
+  OK(try_sql(db, "CREATE TABLE t(k, body);" SERIES(45000) "INSERT INTO t SELECT i*7919%45007, zeroblob(990) FROM n"));
+  CHECK_THAT(query_number(db, "SELECT sum(length(body || 'x') >= 0) FROM t"), ==, 45000);
+  return db;
+}
+
+static void expect_soft_limit_of_4_mb(sqlite3 *db) {
+  CHECK_THAT(query_number(db, "PRAGMA soft_heap_limit"), ==, 4000000);
+  CHECK_THAT(peak(), <, 5000000);
+  CHECK_THAT(peak(), >, 3000000);
+  OK(sqlite3_close(db));
+}
+
+static void soft_limit_by_pragma(void) { expect_soft_limit_of_4_mb(write_and_scan("PRAGMA soft_heap_limit=4000000")); }
+
+static void soft_limit_by_function(void) {
+  sqlite3_soft_heap_limit64(4000000);
+  expect_soft_limit_of_4_mb(write_and_scan("PRAGMA journal_mode=WAL"));
+}
+
+static void soft_limit_from_outside(void) { expect_soft_limit_of_4_mb(write_and_scan("")); }
+
+static void cache_grows_again_without_a_limit(void) {
+  sqlite3 *db = write_and_scan("PRAGMA soft_heap_limit=4000000");
+  OK(try_sql(db, "PRAGMA soft_heap_limit=0; SELECT sum(length(body || 'x')) FROM t"));
+  CHECK_THAT(used(), >, 40000000);
+  OK(sqlite3_close(db));
+}
+
+/* Prints the peak, for comparing with stock's. */
+static void large_sort(void) {
+  sqlite3 *db = write_and_scan("PRAGMA soft_heap_limit=4000000");
+  OK(try_sql(db, arguments[0]));
+  OK(try_sql(db, "SELECT k, body FROM t ORDER BY k"));
+  printf("%lld\n", peak());
+  OK(sqlite3_close(db));
+}
+
+static void large_sort_in_small_blocks(void) {
+  OK(sqlite3_config(SQLITE_CONFIG_SMALL_MALLOC, 1));
+  large_sort();
+}
+
+static void other_status_codes(void) {
+  sqlite3 *db = open_database(":memory:");
+  OK(try_sql(db, "CREATE TABLE t(x);" SERIES(1000) "INSERT INTO t SELECT zeroblob(1000) FROM n"));
+  CHECK_THAT(status_now(SQLITE_STATUS_PAGECACHE_OVERFLOW), >, 1000000);
+  CHECK_THAT(status_peak(SQLITE_STATUS_PAGECACHE_SIZE, 0), >, 4096);
+  OK(sqlite3_close(db));
+}
+
+/* SQLite resizes through its private function, which passes the allocator only a rounded size. */
+static void largest_request_is_not_rounded(void) {
+  sqlite3_str *text = sqlite3_str_new(NULL);
+  sqlite3_str_appendchar(text, 10, 'x');
+  status_peak(SQLITE_STATUS_MALLOC_SIZE, 1);
+  sqlite3_str_appendchar(text, 3001, 'x');
+  CHECK_THAT(status_peak(SQLITE_STATUS_MALLOC_SIZE, 0), ==, 3022);
+  sqlite3_free(sqlite3_str_finish(text));
+}
+
+static void own_allocator(void) {
+  OK(sqlite3_config(SQLITE_CONFIG_MALLOC, &own_methods));
+  threaded();
+  CHECK(own.mallocs > 1000 && own.overlaps == 0 && own.bytes == 0);
+}
+
+static sqlite3_mem_methods wrapped;
+
+static void *wrapping_malloc(int size) {
+  own_enter();
+  own.mallocs++;
+  void *block = wrapped.xMalloc(size);
+  own_leave();
+  return block;
+}
+
+static void wrapped_allocator(void) {
+  OK(sqlite3_config(SQLITE_CONFIG_GETMALLOC, &wrapped));
+  sqlite3_mem_methods methods = wrapped;
+  methods.xMalloc = wrapping_malloc;
+  OK(sqlite3_config(SQLITE_CONFIG_MALLOC, &methods));
+  run_threads(4, do_some_sql);
+  int mallocs = own.mallocs;
+  void *block = must_allocate(100);
+  CHECK(mallocs > 1000 && own.mallocs == mallocs + 1 && own.overlaps == 0);
+  CHECK_THAT(sqlite3_memory_used(), ==, sqlite3_msize(block));
+  sqlite3_free(block);
+}
+
+static void wrapped_after_shutdown(void) {
+  threaded();
+  OK(sqlite3_shutdown());
+  wrapped_allocator();
+}
+
+static sqlite3_pcache_methods2 wrapped_cache;
+static int fetches;
+
+static sqlite3_pcache_page *counting_fetch(sqlite3_pcache *cache, unsigned key, int create) {
+  fetches++;
+  return wrapped_cache.xFetch(cache, key, create);
+}
+
+static void own_page_cache(void) {
+  sqlite3_pcache_methods2 methods;
+  OK(sqlite3_config(SQLITE_CONFIG_GETPCACHE2, &wrapped_cache));
+  methods = wrapped_cache;
+  methods.xFetch = counting_fetch;
+  OK(sqlite3_config(SQLITE_CONFIG_PCACHE2, &methods));
+  soft_limit_by_pragma();
+  CHECK(fetches > 1000);
+  OK(sqlite3_shutdown());
+  OK(sqlite3_config(SQLITE_CONFIG_GETPCACHE2, &methods));
+  CHECK(methods.xFetch == counting_fetch && methods.xCreate == wrapped_cache.xCreate);
+}
+
+static void own_heap(void) {
+  static long long buffer[MIB];
+  do_some_sql(NULL);
+  OK(sqlite3_shutdown());
+  if (!sqlite3_compileoption_used("ENABLE_MEMSYS5")) {
+    CHECK_THAT(sqlite3_config(SQLITE_CONFIG_HEAP, buffer, (int)sizeof buffer, 32), ==, SQLITE_ERROR);
+    return;
+  }
+  OK(sqlite3_config(SQLITE_CONFIG_HEAP, buffer, (int)sizeof buffer, 32));
+  run_threads(4, do_some_sql);
+  long long *block = must_allocate(100);
+  CHECK(block >= buffer && block < buffer + COUNT(buffer));
+  CHECK_THAT(sqlite3_memory_used(), ==, 128);
+  sqlite3_free(block);
+  OK(sqlite3_shutdown());
+  OK(sqlite3_config(SQLITE_CONFIG_HEAP, NULL, 0, 0));
+  do_some_sql(NULL);
+}
+
+static void single_threaded(void) {
+  OK(sqlite3_config(SQLITE_CONFIG_SINGLETHREAD));
+  hard_limit_by_pragma();
+}
+
+static void restarts(void) {
+  for (int round = 0; round < 3; round++) {
+    hard_limit_by_pragma();
+    OK(sqlite3_shutdown());
+    CHECK_THAT(used(), ==, 0);
+    OK(sqlite3_initialize());
+    CHECK_THAT(sqlite3_hard_heap_limit64(-1), ==, 0);
+  }
+}
+
+static void log_into(void *codes, int code, const char *message) {
+  *(int *)codes = strcmp(message, "hello") == 0 ? code : -1;
+}
+
+static void other_options_keep_their_arguments(void) {
+  static long long pages[10 * 600];
+  int code = 0, header = 0;
+  OK(sqlite3_config(SQLITE_CONFIG_LOG, log_into, &code));
+  OK(sqlite3_config(SQLITE_CONFIG_PAGECACHE, pages, 4800, 10));
+  OK(sqlite3_config(SQLITE_CONFIG_MMAP_SIZE, (sqlite3_int64)12288, (sqlite3_int64)1 << 40));
+  OK(sqlite3_config(SQLITE_CONFIG_PCACHE_HDRSZ, &header));
+  sqlite3 *db = open_database("file.db");
+  OK(try_sql(db, "CREATE TABLE t(x);" SERIES(1000) "INSERT INTO t SELECT zeroblob(1000) FROM n"));
+  sqlite3_log(77, "hello");
+  CHECK(code == 77 && header > 0);
+  CHECK_THAT(status_peak(SQLITE_STATUS_PAGECACHE_USED, 0), >, 5);
+  CHECK_THAT(query_number(db, "PRAGMA mmap_size"), ==, 12288);
+  OK(sqlite3_close(db));
+}
+
+MAIN(CASE(threaded), CASE(hard_limit_by_pragma), CASE(hard_limit_by_function), CASE(hard_limit_from_outside),
+     CASE(cap_cannot_be_lifted), CASE(cap_holds_over_own_allocator), CASE(cap_holds_without_memstatus),
+     CASE(hard_limit_under_threads), CASE(soft_limit_by_pragma), CASE(soft_limit_by_function),
+     CASE(soft_limit_from_outside), CASE(cache_grows_again_without_a_limit), CASE(large_sort),
+     CASE(large_sort_in_small_blocks), CASE(other_status_codes), CASE(largest_request_is_not_rounded),
+     CASE(own_allocator), CASE(wrapped_allocator), CASE(wrapped_after_shutdown), CASE(own_page_cache), CASE(own_heap),
+     CASE(single_threaded), CASE(restarts), CASE(other_options_keep_their_arguments))

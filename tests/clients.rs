@@ -1,0 +1,89 @@
+//! Unmodified programs from the system, preloaded. A missing one is skipped, unless `NO_SKIPS` is set.
+
+use kit::{Run, Sqlite, has_tool};
+use std::path::PathBuf;
+
+const PYTHON: &str = "/usr/bin/python3";
+const BIG: &str = "SELECT length(randomblob(9000000))";
+
+/// Runs with the system's SQLite, and with one linked with `-Bsymbolic-functions` as Ubuntu's is.
+fn on_both_libraries(words: &[&str], expected: &str) {
+    for folder in [PathBuf::new(), Sqlite::Plain.shared("libsqlite3.so.0", true).parent().unwrap().into()] {
+        let outcome = Run::new(words).env("LD_LIBRARY_PATH", folder).preloaded().env("SQALLOC_HARD_LIMIT", "8M").ok();
+        assert_eq!(outcome.stdout.trim(), expected);
+        assert!(outcome.report["accounting"] == "ledger" && outcome.report["refusals"] == 1, "{outcome:#?}");
+    }
+}
+
+#[test]
+fn the_shell_shows_real_figures() {
+    if !has_tool(&["sqlite3", "--version"]) {
+        return;
+    }
+    let figures = |run: Run| {
+        let stdout = run.ok().stdout;
+        let line = |name: &str| stdout.lines().find(|line| line.starts_with(name)).unwrap().to_owned();
+        let first = |name| line(name).split(' ').find_map(|word| word.parse::<f64>().ok()).unwrap();
+        ["Memory Used", "Number of Outstanding", "Largest Allocation", "Number of Pcache Overflow"].map(first)
+    };
+    let words = ["sqlite3", ":memory:", ".stats on", "CREATE TABLE t AS SELECT randomblob(1000000)"];
+    for (ours, stock) in figures(Run::new(&words).preloaded()).into_iter().zip(figures(Run::new(&words))) {
+        assert!((0.97..1.03).contains(&(ours / stock)), "{ours} against {stock}");
+    }
+}
+
+#[test]
+fn the_shell_runs_clean_on_the_debug_backend() {
+    if has_tool(&["sqlite3", "--version"]) {
+        let sql =
+            "CREATE VIRTUAL TABLE t USING fts5(x); INSERT INTO t VALUES ('a b'); SELECT json_array(x) FROM t('a')";
+        let outcome = Run::new(&["sqlite3", "file.db", sql]).preloaded().env("SQALLOC_BACKEND", "debug").ok();
+        assert_eq!((outcome.stdout.trim(), &outcome.report["backend"]), ("[\"a b\"]", &"debug".into()));
+    }
+}
+
+#[test]
+fn cpythons_own_tests_pass() {
+    let imports = |python: &str| Run::new(&["sh", "-c", &format!("{python} -c 'import test.test_sqlite3'")]).finish();
+    let python = [PYTHON, "python3"].into_iter().find(|python| imports(python).status.success());
+    if kit::available("a Python with test.test_sqlite3", python.is_some()) {
+        let outcome = Run::new(&[python.unwrap(), "-m", "unittest", "test.test_sqlite3"]).preloaded().succeeds();
+        let ran =
+            outcome.stderr.lines().find_map(|line| line.strip_prefix("Ran ")?.split(' ').next()?.parse::<u32>().ok());
+        assert!(ran > Some(300) && outcome.report["accounting"] == "ledger", "{outcome:#?}");
+    }
+}
+
+#[test]
+fn python() {
+    let script = format!(
+        "import sqlite3\ndb = sqlite3.connect(':memory:')\ntry: db.execute('{BIG}')\n\
+         except MemoryError: print(db.execute('PRAGMA hard_heap_limit').fetchone()[0])"
+    );
+    if has_tool(&[PYTHON, "-c", "import sqlite3"]) {
+        on_both_libraries(&[PYTHON, "-c", &script], "8388608");
+    }
+}
+
+#[test]
+fn perl() {
+    let script = format!(
+        "my $db = DBI->connect('dbi:SQLite::memory:', '', '', {{PrintError => 0}}); $db->selectrow_array('{BIG}');\
+         print $db->errstr, ' ', $db->selectrow_array('PRAGMA hard_heap_limit')"
+    );
+    if has_tool(&["perl", "-MDBD::SQLite", "-e1"]) {
+        on_both_libraries(&["perl", "-MDBI", "-e", &script], "out of memory 8388608");
+    }
+}
+
+#[test]
+fn tcl() {
+    let script =
+        format!("package require sqlite3; sqlite3 db :memory:; catch {{db eval {{{BIG}}}}} error; puts $error");
+    let folder = kit::Scratch::default();
+    let file = folder.0.join("script.tcl");
+    std::fs::write(&file, script).unwrap();
+    if has_tool(&["tclsh", file.to_str().unwrap()]) {
+        on_both_libraries(&["tclsh", file.to_str().unwrap()], "out of memory");
+    }
+}

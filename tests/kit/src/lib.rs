@@ -1,0 +1,16 @@
+//! The one way that tests, benchmarks and examples build sqalloc, SQLite and C programs, and run them.
+//!
+//! Everything is built on demand under `target/kit`, and rebuilt when its inputs change.
+
+mod compile;
+mod paths;
+mod program;
+mod run;
+mod sqlite;
+
+pub use compile::{Cc, STRICT};
+pub use paths::{Scratch, amalgamation, cargo, out_dir, root, shared_library, static_library};
+pub use program::{Program, Route};
+pub use run::{Outcome, Run, available, has_tool, succeed};
+pub use serde_json::Value as Json;
+pub use sqlite::Sqlite;

@@ -1,0 +1,195 @@
+//! The ledger's own source, run by loom through every interleaving of a few threads.
+
+#![allow(dead_code)]
+
+#[path = "../src/ledger/account.rs"]
+mod account;
+#[path = "../src/ledger/books.rs"]
+mod books;
+#[path = "../src/ledger/tally.rs"]
+mod tally;
+
+/// Loom's stand-in for `src/ledger/sync.rs`.
+mod sync {
+    pub use loom::cell::UnsafeCell;
+    pub use loom::sync::atomic::{AtomicBool, AtomicI64};
+
+    pub struct Lock<T>(pub loom::sync::Mutex<T>);
+
+    impl<T> Lock<T> {
+        pub fn lock(&self) -> loom::sync::MutexGuard<'_, T> {
+            self.0.lock().unwrap()
+        }
+    }
+
+    #[derive(Default)]
+    pub struct Backoff(());
+
+    impl Backoff {
+        pub fn wait(&self) {
+            loom::thread::yield_now();
+        }
+    }
+
+    /// The two sides together promise what two fences do.
+    pub mod barrier {
+        pub fn light() {
+            loom::sync::atomic::fence(std::sync::atomic::Ordering::SeqCst);
+        }
+        pub use light as heavy;
+    }
+}
+
+use account::{Account, Owner, WINDOW};
+use books::{Books, Change, Mark};
+use loom::thread;
+
+const BLOCK: i64 = 10_000;
+
+/// The payload stands for the thread's cache: loom fails if two threads' accesses to it are unordered.
+type Ledger = tally::Ledger<u32>;
+
+#[derive(Clone, Copy)]
+struct Thread {
+    ledger: &'static Ledger,
+    account: &'static Account<u32>,
+}
+
+// SAFETY: each is used by one loom thread at a time.
+unsafe impl Send for Thread {}
+
+fn new_ledger() -> &'static Ledger {
+    Box::leak(Box::new(Ledger::from_parts(sync::Lock(loom::sync::Mutex::new(Books::new())), sync::AtomicI64::new(0))))
+}
+
+impl Thread {
+    /// With credit, as after a first allocation and free.
+    fn warm(ledger: &'static Ledger) -> Self {
+        let thread = Self { ledger, account: Box::leak(Box::new(Account::new(0))) };
+        // SAFETY: new, and never moved.
+        unsafe { ledger.join(thread.account) };
+        assert!(thread.allocate(BLOCK));
+        ledger.book(Some(thread.owner()), Change { bytes: -BLOCK, blocks: -1, request: 0 });
+        thread
+    }
+
+    fn owner(self) -> Owner<'static, u32> {
+        // SAFETY: it joined this ledger, and the calls below do not nest.
+        unsafe { Owner::new(self.account) }
+    }
+
+    /// The same three steps as the allocator's.
+    fn allocate(self, bytes: i64) -> bool {
+        let touch = |cache: &mut u32| {
+            *cache += 1;
+            Some(())
+        };
+        let on_credit = self
+            .owner()
+            .visit_for(bytes as usize)
+            .and_then(|mut visit| visit.try_spend(bytes as usize, touch).or_else(|| visit.try_book(bytes, 1, touch)));
+        on_credit.is_some() || self.ledger.book(Some(self.owner()), Change { bytes, blocks: 1, request: bytes })
+    }
+
+    fn free(self, bytes: i64) {
+        if !self.owner().try_refund(bytes as usize, |cache| std::mem::replace(cache, 1) < 100) {
+            self.ledger.book(Some(self.owner()), Change { bytes: -bytes, blocks: -1, request: 0 });
+        }
+    }
+}
+
+fn check(scenario: fn()) {
+    let mut model = loom::model::Builder::new();
+    model.preemption_bound = Some(3);
+    model.check(scenario);
+}
+
+#[test]
+fn a_recall_loses_no_spending_and_never_shares_the_cache() {
+    check(|| {
+        let ledger = new_ledger();
+        let worker = Thread::warm(ledger);
+        let busy = thread::spawn(move || {
+            assert!(worker.allocate(BLOCK) && worker.allocate(BLOCK));
+            worker.free(BLOCK);
+        });
+        ledger.recall(|cache| *cache = 0);
+        busy.join().unwrap();
+        let figures = ledger.figures(None);
+        assert_eq!((figures.bytes, figures.blocks), (BLOCK, 1));
+    });
+}
+
+#[test]
+fn racing_threads_get_exactly_what_fits() {
+    check(|| {
+        let ledger = new_ledger();
+        ledger.set_hard_limit(10 * BLOCK + 1);
+        let (small, large) = (Thread::warm(ledger), Thread::warm(ledger));
+        let other = thread::spawn(move || small.allocate(BLOCK));
+        let got = [large.allocate(10 * BLOCK), other.join().unwrap()];
+        assert!(got[0] != got[1], "one of the two fits, and credit must not refuse it: {got:?}");
+        assert!(ledger.figures(None).peak_bytes <= 10 * BLOCK);
+    });
+}
+
+#[test]
+fn a_lowered_limit_counts_an_allocation_in_flight() {
+    check(|| {
+        let ledger = new_ledger();
+        let (worker, setter) = (Thread::warm(ledger), Thread::warm(ledger));
+        let other = thread::spawn(move || worker.allocate(BLOCK));
+        ledger.set_hard_limit(BLOCK + 1);
+        let mine = setter.allocate(BLOCK);
+        assert!(mine != other.join().unwrap());
+        assert_eq!(ledger.figures(None).bytes, BLOCK);
+    });
+}
+
+#[test]
+fn a_reader_never_sees_more_than_the_limit_or_a_peak_below_the_use() {
+    check(|| {
+        let ledger = new_ledger();
+        ledger.set_hard_limit(8 * BLOCK);
+        let worker = Thread::warm(ledger);
+        let busy = thread::spawn(move || {
+            assert!(worker.allocate(BLOCK) && worker.allocate(BLOCK) && !worker.allocate(6 * BLOCK))
+        });
+        let figures = ledger.figures(None);
+        assert!(figures.bytes <= figures.peak_bytes && figures.peak_bytes < 8 * BLOCK);
+        busy.join().unwrap();
+    });
+}
+
+#[test]
+fn a_free_by_an_exiting_thread_and_a_reset_leave_exact_figures() {
+    check(|| {
+        let ledger = new_ledger();
+        let (producer, consumer) = (Thread::warm(ledger), Thread::warm(ledger));
+        assert!(producer.allocate(BLOCK));
+        let exiting = thread::spawn(move || {
+            consumer.free(BLOCK);
+            // SAFETY: it joined, and is not used again.
+            unsafe { ledger.leave(consumer.account) };
+        });
+        ledger.figures(Some(Mark::Bytes));
+        assert!(producer.allocate(BLOCK));
+        exiting.join().unwrap();
+        let figures = ledger.figures(None);
+        assert_eq!((figures.bytes, figures.blocks), (BLOCK, 1));
+        assert!(figures.peak_bytes <= 2 * BLOCK + 2 * WINDOW);
+    });
+}
+
+#[test]
+fn a_failed_attempt_holds_its_room_and_sets_no_peak() {
+    check(|| {
+        let ledger = new_ledger();
+        ledger.set_hard_limit(100 * BLOCK);
+        let change = Change { bytes: 60 * BLOCK, blocks: 1, request: 60 * BLOCK };
+        let failing = thread::spawn(move || ledger.attempt(None, change, || None::<((), i64)>));
+        let got = ledger.attempt(None, change, || Some(((), change.bytes))).is_some();
+        assert!(failing.join().unwrap().is_none());
+        assert_eq!(ledger.figures(None).peak_bytes, if got { 60 * BLOCK } else { 0 });
+    });
+}
