@@ -38,6 +38,6 @@ mod os;
 mod ffi;
 
 pub use api::{
-    Accounting, Backend, Error, Stats, faults, install, parse_size, reset_peak, set_backend, set_hard_limit,
-    set_soft_limit, stats, trim,
+    Accounting, Backend, Error, Stats, faults, install, reset_peak, set_backend, set_hard_limit, set_soft_limit, stats,
+    trim,
 };

@@ -8,7 +8,7 @@ pub use stats::{Stats, reset_peak, stats};
 
 use crate::allocator::control::{self, Kind};
 use crate::backends::fixed;
-use crate::config::{parse, settings};
+use crate::config::settings;
 use crate::host::attach::Refusal;
 use crate::host::library::Limit;
 use crate::host::{linked, routes};
@@ -118,14 +118,4 @@ pub fn trim() -> u64 {
     let before = stats().held;
     control::trim();
     before.saturating_sub(stats().held)
-}
-
-/// Reads a size the way the `SQALLOC_` variables do.
-///
-/// ```
-/// assert_eq!(sqalloc::parse_size("8 MiB"), Some(8 << 20));
-/// assert_eq!(sqalloc::parse_size("lots"), None);
-/// ```
-pub fn parse_size(text: &str) -> Option<u64> {
-    parse::size(text.as_bytes())
 }

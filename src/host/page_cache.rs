@@ -27,7 +27,8 @@ struct Inner {
     shrink: unsafe extern "C" fn(*mut c_void),
 }
 
-static ORIGINAL: ConfigCell<Option<(PageCacheMethods, fn())>> = ConfigCell::new(None);
+static ORIGINAL: ConfigCell<Option<PageCacheMethods>> = ConfigCell::new(None);
+static ON_READY: ConfigCell<fn()> = ConfigCell::new(|| ());
 static INNER: ConfigCell<Option<Inner>> = ConfigCell::new(None);
 
 /// What SQLite holds in place of the inner cache.
@@ -53,7 +54,8 @@ pub unsafe fn wrap(host: &sqalloc_host, heed_limit: bool, on_ready: fn()) {
     let inner = complete(&original).filter(|_| heed_limit);
     // SAFETY: no cache exists before the host is initialized.
     unsafe {
-        ORIGINAL.set(Some((original, on_ready)));
+        ORIGINAL.set(Some(original));
+        ON_READY.set(on_ready);
         INNER.set(inner);
     }
     let mut methods = PageCacheMethods { xInit: Some(init), ..original };
@@ -78,7 +80,7 @@ pub unsafe fn wrap(host: &sqalloc_host, heed_limit: bool, on_ready: fn()) {
 /// # Safety
 /// Called from `xShutdown`.
 pub unsafe fn unwrap(host: &sqalloc_host) {
-    if let Some((original, _)) = ORIGINAL.get() {
+    if let Some(original) = ORIGINAL.get() {
         // SAFETY: the option takes a table, and no cache is left.
         unsafe { (host.config)(SQLITE_CONFIG_PCACHE2, ptr::from_ref(original)) };
     }
@@ -99,10 +101,10 @@ fn complete(methods: &PageCacheMethods) -> Option<Inner> {
 }
 
 unsafe extern "C" fn init(argument: *mut c_void) -> c_int {
-    let Some((original, on_ready)) = ORIGINAL.get() else { return SQLITE_OK };
+    let Some(original) = ORIGINAL.get() else { return SQLITE_OK };
     // SAFETY: the host's call, passed on.
     let result = original.xInit.map_or(SQLITE_OK, |init| unsafe { init(argument) });
-    on_ready();
+    ON_READY.get()();
     result
 }
 

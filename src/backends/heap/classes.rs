@@ -88,12 +88,8 @@ impl Class {
 
     #[inline(always)]
     pub fn for_request(request: usize) -> Option<Self> {
-        let steps = || (request + PREFIX - 1) / STEP;
-        match request {
-            ..=MAX_LINEAR => Some(Self(steps())),
-            ..=MAX_SIZE => Some(Self(TABLES.by_stride[steps()].into())),
-            _ => None,
-        }
+        let steps = (request <= MAX_SIZE).then(|| (request + PREFIX - 1) / STEP)?;
+        Some(Self(if request <= MAX_LINEAR { steps } else { TABLES.by_stride[steps].into() }))
     }
 
     /// The class that a live block's tag names. The caller still has to compare the sizes.

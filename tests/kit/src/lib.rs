@@ -7,6 +7,7 @@ mod paths;
 mod program;
 mod run;
 mod sqlite;
+pub mod workload;
 
 pub use compile::{Cc, STRICT};
 pub use paths::{Scratch, amalgamation, cargo, out_dir, root, shared_library, static_library};

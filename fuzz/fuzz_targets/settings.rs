@@ -1,0 +1,21 @@
+//! The parsers of the `SQALLOC_` variables, on any bytes.
+
+#![no_main]
+
+#[allow(dead_code)]
+#[path = "../../src/config/parse.rs"]
+mod parse;
+
+libfuzzer_sys::fuzz_target!(|text: &[u8]| {
+    let size = parse::size(text);
+    if let Some(bytes) = size {
+        assert!(i64::try_from(bytes).is_ok());
+        assert_eq!(parse::size(bytes.to_string().as_bytes()), size);
+        assert_eq!(bytes == 0, !text.iter().any(|digit| matches!(digit, b'1'..=b'9')));
+    }
+    assert_eq!(parse::size(&[b" ", &text.to_ascii_uppercase()[..], b"\n"].concat()), size);
+    if let (Some(count), Some(bytes)) = (parse::count(text), size) {
+        assert_eq!(count, bytes);
+    }
+    assert_eq!(parse::switch(&text.to_ascii_lowercase()), parse::switch(text));
+});
