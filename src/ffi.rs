@@ -100,6 +100,11 @@ pub(crate) struct PageCacheMethods {
     pub xShrink: Option<unsafe extern "C" fn(*mut c_void)>,
 }
 
+// SAFETY: as for `sqlite3_mem_methods`.
+unsafe impl Send for PageCacheMethods {}
+// SAFETY: as for `sqlite3_mem_methods`.
+unsafe impl Sync for PageCacheMethods {}
+
 /// The functions of one SQLite that sqalloc needs in order to serve it.
 #[repr(C)]
 #[derive(Clone, Copy)]

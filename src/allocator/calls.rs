@@ -42,7 +42,7 @@ unsafe fn class_on_credit(request: usize) -> Class {
 }
 
 /// # Safety
-/// The caller gives `block` up. If it is not a live block of ours, the program is stopped.
+/// `block` is a live block of ours, and the caller gives it up. Most breaches stop the program.
 #[inline(always)]
 pub unsafe fn free(block: Block) {
     // SAFETY: the caller's promise, for whichever of the two takes the block.
@@ -84,7 +84,7 @@ pub fn round_up(request: usize) -> usize {
 /// untouched. `request` gives the size first asked for, in case `size` was already rounded.
 ///
 /// # Safety
-/// On success the caller gives `block` up. If it is not a live block of ours, the program is stopped.
+/// `block` is a live block of ours, and on success the caller gives it up. Most breaches stop the program.
 #[inline(always)]
 pub unsafe fn resize(block: Block, size: usize, request: impl FnOnce(usize) -> usize) -> Option<Block> {
     // SAFETY: the caller's promise.

@@ -3,7 +3,7 @@
 use super::{calls, control};
 use crate::backends::block::Block;
 use crate::ffi::{MAX_REQUEST, SQLITE_NOMEM, SQLITE_OK, sqlite3_mem_methods};
-use crate::os::thread::LAST_REQUEST;
+use crate::os::tls::LAST_REQUEST;
 use core::ffi::{c_int, c_void};
 use core::ptr;
 

@@ -6,7 +6,8 @@ use super::LEDGER;
 use crate::backends::heap::{self, Cache};
 use crate::ledger;
 use crate::os::barrier;
-use crate::os::thread::{ACCOUNT, EXITED, ExitHook};
+use crate::os::thread::ExitHook;
+use crate::os::tls::{ACCOUNT, EXITED};
 use core::ffi::c_void;
 use core::ptr::{self, NonNull};
 use std::sync::OnceLock;
@@ -79,7 +80,10 @@ unsafe extern "C" fn on_thread_exit(account: *mut c_void) {
 }
 
 /// In a forked child, frees what the parent's other threads held.
-pub fn drop_others() {
-    // SAFETY: the ledger passes accounts that it has unlinked, whose threads do not exist here.
-    LEDGER.drop_other_threads(current(), |account| unsafe { destroy(account) });
+///
+/// # Safety
+/// The caller is the process's only thread.
+pub unsafe fn drop_others() {
+    // SAFETY: the caller's promise, and the ledger passes only accounts that it has unlinked.
+    unsafe { LEDGER.drop_other_threads(current(), |account| destroy(account)) };
 }

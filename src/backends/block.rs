@@ -122,6 +122,12 @@ impl Block {
         unsafe { self.0.copy_to_nonoverlapping(other.0, self.size().min(other.size())) }
     }
 
+    #[cold]
+    #[inline(never)]
+    pub fn overwritten_while_free(self) -> ! {
+        stderr::fatal(format_args!("overwritten size prefix: free block {:p}", self.0))
+    }
+
     /// Stops the program over a block whose prefix is not valid.
     #[cold]
     #[inline(never)]

@@ -1,5 +1,5 @@
-//! All memory from one buffer, by two-level segregated fit (TLSF): constant time a call, and no system
-//! call once started. A block costs 24 bytes and is rounded to 32.
+//! All memory from one buffer, by two-level segregated fit (TLSF): constant time a call, apart from a
+//! realloc's copy, and once started no system call but a wait for another thread's lock. A block costs 24 bytes and is rounded to 32.
 
 use super::Backend;
 use super::block::{Block, PREFIX};

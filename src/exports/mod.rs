@@ -37,7 +37,7 @@ macro_rules! c_library {
         $define!(sqlite3_config, "r9");
 
         #[used]
-        #[unsafe(link_section = ".init_array")]
+        #[unsafe(link_section = ".init_array.00101")]
         static AT_LOAD: extern "C" fn() = $crate::exports::sqlite3::at_load;
     };
 }

@@ -9,12 +9,17 @@ use crate::ffi::{SQLITE_MISUSE, SQLITE_OK, SQLITE_STATUS_MEMORY_USED};
 use crate::host::library::{Limit, Open};
 use crate::host::shared::Sqlite;
 use crate::host::{direct, routes, routing};
-use crate::os::loader;
+use crate::process::fork;
 use core::ffi::{c_char, c_int, c_void};
 use core::ptr::NonNull;
 
+/// Does only what is safe before libc is initialized. The result is ignored.
+pub extern "C" fn at_relocation() -> usize {
+    fork::register();
+    0
+}
+
 pub extern "C" fn at_load() {
-    loader::stay_loaded();
     routes::attach_at_load();
 }
 

@@ -12,7 +12,7 @@ use crate::ffi::{
 };
 use crate::ledger::Limits;
 use crate::os::cell::ConfigCell;
-use crate::os::thread::READING_LIMITS;
+use crate::os::tls::READING_LIMITS;
 use core::ffi::c_void;
 use core::ptr;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};

@@ -60,7 +60,7 @@ pub struct Books<C> {
 }
 
 // SAFETY: other threads reach a listed account only as its gate allows, and then may use its payload.
-unsafe impl<C> Send for Books<C> {}
+unsafe impl<C: Send> Send for Books<C> {}
 
 impl<C> Books<C> {
     pub const fn new() -> Self {
@@ -107,12 +107,8 @@ impl<C> Books<C> {
         self.members -= 1;
     }
 
-    /// The references are good for as long as the lock is held and the account is not unlinked.
-    pub fn accounts<'a>(&self) -> impl Iterator<Item = &'a Account<C>> + use<'a, C>
-    where
-        C: 'a,
-    {
-        // SAFETY: listed accounts are live.
+    pub fn accounts(&self) -> impl Iterator<Item = &Account<C>> {
+        // SAFETY: listed accounts are live, and none is unlinked while the books are borrowed.
         let follow = |link: Option<NonNull<Account<C>>>| link.map(|account| unsafe { account.as_ref() });
         iter::successors(follow(self.accounts), move |account| follow(account.next.get()))
     }
@@ -150,7 +146,12 @@ impl<C> Books<C> {
         open().for_each(Account::shut);
         barrier::heavy();
         open().for_each(Account::wait_until_idle);
-        self.accounts().for_each(|account| self.settle(account));
+        let mut next = self.accounts;
+        // SAFETY: listed accounts are live, and settling unlinks none.
+        while let Some(account) = next.map(|account| unsafe { account.as_ref() }) {
+            self.settle(account);
+            next = account.next.get();
+        }
         self.note_peaks();
     }
 

@@ -140,13 +140,17 @@ impl<C> Ledger<C> {
 
     /// In a forked child: drops what the threads that did not come along had reserved, and unlinks their
     /// accounts. Each is passed to `dispose`, which must not call the ledger.
-    pub fn drop_other_threads(&self, owner: Option<Owner<'_, C>>, mut dispose: impl FnMut(*const Account<C>)) {
+    ///
+    /// # Safety
+    /// The caller is the process's only thread, and the parent held the ledger for the fork.
+    pub unsafe fn drop_other_threads(&self, owner: Option<Owner<'_, C>>, mut dispose: impl FnMut(*const Account<C>)) {
         self.transact(None, |books| {
             books.granted -= core::mem::take(&mut books.reserved);
             let is_other = |account: &&Account<C>| owner.is_none_or(|own| !core::ptr::eq(own.account, *account));
-            while let Some(account) = books.accounts().find(is_other) {
-                // SAFETY: listed, and settled by `hold_for_fork`.
-                unsafe { books.unlink(account) };
+            loop {
+                let Some(account) = books.accounts().find(is_other).map(core::ptr::from_ref) else { break };
+                // SAFETY: listed, settled by `hold_for_fork`, and without a thread to reopen it.
+                unsafe { books.unlink(&*account) };
                 dispose(account);
             }
         });

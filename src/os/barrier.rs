@@ -4,7 +4,6 @@
 use super::keeping_errno;
 use core::ffi::{c_char, c_int, c_long};
 use core::sync::atomic::{Ordering::SeqCst, compiler_fence};
-use core::time::Duration;
 
 fn membarrier(command: c_int) -> c_long {
     // SAFETY: the call takes no pointers.
@@ -40,6 +39,6 @@ pub fn heavy() {
     membarrier(libc::MEMBARRIER_CMD_REGISTER_PRIVATE_EXPEDITED);
     if membarrier(libc::MEMBARRIER_CMD_PRIVATE_EXPEDITED) != 0 {
         // A sandbox took the call away after `is_available`. Outwait every core's store buffer.
-        keeping_errno(|| std::thread::sleep(Duration::from_millis(10)));
+        super::thread::sleep(10_000_000);
     }
 }

@@ -4,8 +4,8 @@ use core::cell::UnsafeCell;
 
 pub struct ConfigCell<T>(UnsafeCell<T>);
 
-// SAFETY: `set` forbids overlapping access, and `T` is a table of functions that any thread may call.
-unsafe impl<T> Sync for ConfigCell<T> {}
+// SAFETY: `set` forbids overlapping access.
+unsafe impl<T: Send + Sync> Sync for ConfigCell<T> {}
 
 impl<T> ConfigCell<T> {
     pub const fn new(value: T) -> Self {

@@ -16,25 +16,53 @@ fn mapped(address: *mut libc::c_void) -> Option<NonNull<u8>> {
     if address == libc::MAP_FAILED { None } else { NonNull::new(address.cast()) }
 }
 
+fn map_near(hint: usize, len: usize) -> Option<NonNull<u8>> {
+    let (access, kind) = (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS);
+    // SAFETY: without MAP_FIXED, a new mapping overlaps nothing.
+    mapped(unsafe { libc::mmap(ptr::without_provenance_mut(hint), len, access, kind, -1, 0) })
+}
+
 /// Maps `len` zeroed bytes.
 pub fn map(len: usize) -> Option<NonNull<u8>> {
-    let (access, kind) = (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS);
-    // SAFETY: a new anonymous mapping overlaps nothing.
-    mapped(unsafe { libc::mmap(ptr::null_mut(), len, access, kind, -1, 0) })
+    map_near(0, len)
 }
 
 /// Maps `size` bytes aligned to `size`, with `lead` more before them, and returns the aligned address.
 /// Both are multiples of the page size. Huge pages are off until [`populate_huge`] asks for one.
 pub fn map_aligned(lead: usize, size: usize) -> Option<NonNull<u8>> {
+    let start = map_and_cut(lead, size).or_else(|| map_by_guessing(lead, size))?;
+    // SAFETY: the new mapping, which has `lead + size` bytes; this advice changes no content.
+    unsafe {
+        advise(start, lead + size, libc::MADV_NOHUGEPAGE);
+        Some(start.add(lead))
+    }
+}
+
+fn map_and_cut(lead: usize, size: usize) -> Option<NonNull<u8>> {
     let start = map(lead + 2 * size)?;
     let skip = (start.addr().get() + lead).next_multiple_of(size) - lead - start.addr().get();
     // SAFETY: `skip < size`, so the three parts lie in the new mapping, which nobody else knows.
     unsafe {
         unmap(start, skip);
         unmap(start.add(skip + lead + size), size - skip);
-        advise(start.add(skip), lead + size, libc::MADV_NOHUGEPAGE);
-        Some(start.add(skip + lead))
+        Some(start.add(skip))
     }
+}
+
+/// For when the address space has no room for twice the size: tries aligned addresses below the
+/// kernel's own choice.
+fn map_by_guessing(lead: usize, size: usize) -> Option<NonNull<u8>> {
+    let mut hint = 0;
+    for _ in 0..64 {
+        let start = map_near(hint, lead + size)?;
+        if (start.addr().get() + lead).is_multiple_of(size) {
+            return Some(start);
+        }
+        // SAFETY: just mapped, and nobody else knows it.
+        unsafe { unmap(start, lead + size) };
+        hint = if hint == 0 { (start.addr().get() / size * size).checked_sub(lead)? } else { hint.checked_sub(size)? };
+    }
+    None
 }
 
 /// # Safety

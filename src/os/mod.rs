@@ -8,6 +8,7 @@ pub mod lock;
 pub mod memory;
 pub mod stderr;
 pub mod thread;
+pub mod tls;
 
 /// Runs `call` and restores `errno`, which SQLite may be about to read when it frees.
 fn keeping_errno<T>(call: impl FnOnce() -> T) -> T {

@@ -1,75 +1,8 @@
-//! Per-thread words and a hook at thread exit.
-//!
-//! The words use the initial-exec model, which stable Rust does not offer: `thread_local!` in a shared
-//! library calls `__tls_get_addr`. They have no destructor, so they work until the thread is gone.
+//! Threads: their identity, their exit, waiting for them, and forking.
 
-use core::arch::{asm, global_asm};
 use core::cell::Cell;
-use core::ffi::c_void;
-use core::time::Duration;
-
-/// The version keeps two releases of the crate apart in one program.
-macro_rules! symbol {
-    () => {
-        concat!("sqalloc_thread_words_", env!("CARGO_PKG_VERSION_MAJOR"), "_", env!("CARGO_PKG_VERSION_MINOR"))
-    };
-}
-
-global_asm!(
-    ".pushsection .tbss,\"awT\",@nobits",
-    ".balign 8",
-    concat!(".globl ", symbol!()),
-    concat!(".hidden ", symbol!()),
-    concat!(".type ", symbol!(), ",@object"),
-    concat!(symbol!(), ": .zero {size}"),
-    ".popsection",
-    size = const WORDS * size_of::<usize>(),
-);
-
-const WORDS: usize = 4;
-
-/// One of the thread's words, which start as null. Their users say what each holds.
-pub struct Word<const INDEX: usize>(());
-
-pub const ACCOUNT: Word<0> = Word(());
-pub const EXITED: Word<1> = Word(());
-pub const LAST_REQUEST: Word<2> = Word(());
-pub const READING_LIMITS: Word<3> = Word(());
-
-impl<const INDEX: usize> Word<INDEX> {
-    #[inline(always)]
-    pub fn get(&self) -> *mut c_void {
-        const { assert!(INDEX < WORDS) };
-        let value: *mut c_void;
-        // SAFETY: reads a word inside this thread's copy of the symbol above.
-        unsafe {
-            asm!(
-                concat!("mov {value}, qword ptr [rip + ", symbol!(), "@GOTTPOFF]"),
-                "mov {value}, qword ptr fs:[{value} + {offset}]",
-                value = out(reg) value,
-                offset = const INDEX * size_of::<usize>(),
-                options(nostack, preserves_flags, readonly, pure),
-            );
-        }
-        value
-    }
-
-    #[inline(always)]
-    pub fn set(&self, value: *mut c_void) {
-        const { assert!(INDEX < WORDS) };
-        // SAFETY: writes a word inside this thread's copy of the symbol above.
-        unsafe {
-            asm!(
-                concat!("mov {base}, qword ptr [rip + ", symbol!(), "@GOTTPOFF]"),
-                "mov qword ptr fs:[{base} + {offset}], {value}",
-                base = out(reg) _,
-                value = in(reg) value,
-                offset = const INDEX * size_of::<usize>(),
-                options(nostack, preserves_flags),
-            );
-        }
-    }
-}
+use core::ffi::{c_int, c_void};
+use core::ptr;
 
 /// Never 0, unique among live threads, and the same in a forked child.
 pub fn id() -> usize {
@@ -99,9 +32,20 @@ impl ExitHook {
 
     /// Returns false if libc has no memory for it.
     pub fn arm(&self, argument: *mut c_void) -> bool {
-        // SAFETY: the key is never deleted.
+        // SAFETY: the key is never deleted, and the library with its destructor never unloaded.
         unsafe { libc::pthread_setspecific(self.0, argument) == 0 }
     }
+}
+
+/// Not libc's sleep, at which a thread can be cancelled while it holds our locks.
+pub fn sleep(nanoseconds: u32) {
+    let mut left = libc::timespec { tv_sec: 0, tv_nsec: nanoseconds.into() };
+    super::keeping_errno(|| {
+        // SAFETY: `left` is readable and writable.
+        while unsafe { libc::syscall(libc::SYS_nanosleep, &raw const left, &raw mut left) } != 0
+            && std::io::Error::last_os_error().raw_os_error() == Some(libc::EINTR)
+        {}
+    });
 }
 
 /// Waits for another thread to finish something short.
@@ -114,13 +58,24 @@ impl Backoff {
             0..64 => core::hint::spin_loop(),
             64..72 => std::thread::yield_now(),
             // Yielding never lets a thread of lower real-time priority run.
-            _ => super::keeping_errno(|| std::thread::sleep(Duration::from_micros(50))),
+            _ => sleep(50_000),
         }
     }
 }
 
-/// Installs `fork` handlers. They are skipped if libc has no memory for them.
-pub fn at_fork(prepare: unsafe extern "C" fn(), parent: unsafe extern "C" fn(), child: unsafe extern "C" fn()) {
-    // SAFETY: glibc drops the handlers if their library is unloaded.
-    unsafe { libc::pthread_atfork(Some(prepare), Some(parent), Some(child)) };
+type ForkHandler = unsafe extern "C" fn();
+
+/// Installs `fork` handlers for good. They are skipped if libc has no memory for them.
+pub fn at_fork(prepare: ForkHandler, parent: ForkHandler, child: ForkHandler) {
+    // What `pthread_atfork` calls. Unlike that, it is reached without the PLT, and so during relocation too.
+    unsafe extern "C" {
+        fn __register_atfork(
+            prepare: ForkHandler,
+            parent: ForkHandler,
+            child: ForkHandler,
+            module: *mut c_void,
+        ) -> c_int;
+    }
+    // SAFETY: the library is never unloaded.
+    unsafe { __register_atfork(prepare, parent, child, ptr::null_mut()) };
 }

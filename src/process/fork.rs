@@ -6,9 +6,14 @@ use crate::config::slot;
 use crate::host;
 use crate::os::lock::ForkLock;
 use crate::os::{loader, thread};
+use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+/// The sooner the better: a handler registered before ours runs while we hold every lock.
 pub fn register() {
-    thread::at_fork(prepare, resume, resume_child);
+    static REGISTERED: AtomicBool = AtomicBool::new(false);
+    if !REGISTERED.swap(true, Relaxed) {
+        thread::at_fork(prepare, resume, resume_child);
+    }
 }
 
 fn locks_above_ledger() -> impl Iterator<Item = &'static dyn ForkLock> {
@@ -33,5 +38,6 @@ unsafe extern "C" fn resume() {
 unsafe extern "C" fn resume_child() {
     // SAFETY: follows `prepare`.
     unsafe { resume() };
-    threads::drop_others();
+    // SAFETY: this is the child, and has only this thread.
+    unsafe { threads::drop_others() };
 }

@@ -1,28 +1,30 @@
 //! What happens when the process starts, forks and exits.
 
-mod fork;
+pub mod fork;
 mod report;
 
 use crate::allocator::control::{self, Kind};
 use crate::backends::debug;
 use crate::config::settings;
-use crate::os::stderr;
+use crate::os::{loader, stderr};
 
+/// Ahead of the program's own constructors.
 #[used]
-#[unsafe(link_section = ".init_array")]
+#[unsafe(link_section = ".init_array.00100")]
 static AT_LOAD: extern "C" fn() = at_load;
 
-/// Destructors run after the program's `atexit` handlers, so those may still free.
+/// After the program's `atexit` handlers and destructors, so those may still free.
 #[used]
-#[unsafe(link_section = ".fini_array")]
+#[unsafe(link_section = ".fini_array.00100")]
 static AT_EXIT: extern "C" fn() = at_exit;
 
 extern "C" fn at_load() {
+    fork::register();
+    loader::stay_loaded();
     let settings = settings::get();
     if settings.report.is_some() || settings.injects_faults || control::kind() == Kind::Debug {
         stderr::keep_for_exit();
     }
-    fork::register();
 }
 
 extern "C" fn at_exit() {

@@ -15,3 +15,17 @@ macro_rules! export {
 }
 
 allocator::c_library!(export);
+
+// A preloaded library's constructor runs after all other libraries', too late to be first with its fork
+// handlers. The resolver of an indirect function runs before any constructor.
+core::arch::global_asm!(
+    ".pushsection .text.sqalloc_early,\"ax\",@progbits",
+    ".type sqalloc_early,@gnu_indirect_function",
+    "sqalloc_early: jmp {resolver}",
+    ".popsection",
+    ".pushsection .data.rel.ro.sqalloc_early,\"awR\",@progbits",
+    ".balign 8",
+    ".quad sqalloc_early",
+    ".popsection",
+    resolver = sym allocator::exports::sqlite3::at_relocation,
+);

@@ -107,11 +107,12 @@ pub fn take(arena: u8, class: Class, wanted: usize, list: &mut FreeList) -> usiz
     taken
 }
 
-/// Gives blocks back to their spans.
+/// Gives blocks back to their spans, and returns the bytes of the spans that this set free.
 ///
 /// # Safety
 /// They are of this class and marked as freed, and the caller gives them up.
-pub unsafe fn give(class: Class, blocks: impl Iterator<Item = Block>) {
+pub unsafe fn give(class: Class, blocks: impl Iterator<Item = Block>) -> usize {
+    let mut released = 0;
     let mut held: Option<(u8, Guard<'_, Shelves>)> = None;
     for block in blocks {
         // SAFETY: the block is out, so its span is live; `arena` never changes.
@@ -132,9 +133,10 @@ pub unsafe fn give(class: Class, blocks: impl Iterator<Item = Block>) {
         if shelf.state(span).is_unused() {
             shelf.unlink(span);
             // SAFETY: unused, and just unlinked.
-            unsafe { Span::destroy(span) };
+            released += unsafe { Span::destroy(span) };
         }
     }
+    released
 }
 
 impl Shelf {

@@ -23,6 +23,9 @@ const BATCH_BLOCKS: usize = 32;
 /// thread that is growing, and about to set the process's peak, caches little.
 const DECAY_BYTES: usize = 256 << 10;
 const DECAY_ABOVE: usize = 512;
+/// When a thread has set this much free, its cache is emptied. The heap is shrinking, and each cached
+/// block may be all that keeps a span alive.
+const FLUSH_BYTES: usize = 512 << 10;
 
 static CACHES: AtomicUsize = AtomicUsize::new(0);
 
@@ -44,15 +47,20 @@ pub struct Cache {
     capacity: usize,
     /// The bytes taken from the arena since the bins last decayed.
     taken: usize,
+    /// The bytes of spans that this cache's blocks have set free, less what it took since.
+    released: usize,
     arena: u8,
 }
+
+// SAFETY: the blocks belong to the cache, and any thread may give them back.
+unsafe impl Send for Cache {}
 
 impl Cache {
     pub fn new() -> Self {
         CACHES.fetch_add(1, Relaxed);
         let mut bins = [const { Bin { blocks: FreeList::EMPTY, size: 0, room: 0, capacity: 0 } }; _];
         Class::all().zip(&mut bins).for_each(|(class, bin): (Class, &mut Bin)| bin.size = class.size() as u32);
-        Self { bins, overflowed: [false; _], capacity: 0, taken: 0, arena: arena::join() }
+        Self { bins, overflowed: [false; _], capacity: 0, taken: 0, released: 0, arena: arena::join() }
     }
 
     /// The same as `class.size()`, from a cache line that is about to be used anyway.
@@ -67,8 +75,7 @@ impl Cache {
         let bin = &mut self.bins[class.index()];
         let block = bin.blocks.pop()?;
         bin.room += 1;
-        block.set_tag(class.tag());
-        Some(block)
+        Some(class.revive(block, bin.size as usize))
     }
 
     /// Caches a block if its bin has room.
@@ -135,7 +142,12 @@ impl Cache {
 
     /// Gives every block back.
     pub fn flush(&mut self) {
-        Class::all().for_each(|class| self.resize(class, 0));
+        for class in Class::all() {
+            if self.bin_capacity(class) > 0 {
+                self.resize(class, 0);
+            }
+        }
+        self.released = 0;
     }
 
     #[inline(never)]
@@ -155,8 +167,8 @@ impl Cache {
         let block = bin.blocks.pop()?;
         bin.room -= taken as u16 - 1;
         self.taken += taken * class.stride();
-        block.set_tag(class.tag());
-        Some(block)
+        self.released = self.released.saturating_sub(taken * class.stride());
+        Some(class.revive(block, class.size()))
     }
 
     /// # Safety
@@ -170,7 +182,9 @@ impl Cache {
         let keep = if in_bulk { 0 } else { capacity / 2 };
         block.mark_freed();
         self.drain(class, keep, Some(block));
-        if capacity < least {
+        if self.released >= FLUSH_BYTES {
+            self.flush();
+        } else if capacity < least {
             self.grow(class, least - capacity);
         } else if in_bulk {
             self.resize(class, least.max(capacity / 2));
@@ -215,8 +229,9 @@ impl Cache {
         let bin = &mut self.bins[class.index()];
         let excess = (usize::from(bin.capacity) - bin.room as usize).saturating_sub(keep);
         bin.room += excess as u16;
+        let blocks = extra.into_iter().chain(iter::from_fn(|| bin.blocks.pop()).take(excess));
         // SAFETY: a bin holds only freed blocks of its class, and these leave it.
-        unsafe { arena::give(class, extra.into_iter().chain(iter::from_fn(|| bin.blocks.pop()).take(excess))) }
+        self.released += unsafe { arena::give(class, blocks) };
     }
 }
 

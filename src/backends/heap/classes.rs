@@ -111,9 +111,14 @@ impl Class {
         self.0
     }
 
+    /// Makes a free block of this class live. `size` is the class's; an overrun may have changed the block's.
     #[inline(always)]
-    pub fn tag(self) -> u32 {
-        FIRST_TAG + self.0 as u32
+    pub fn revive(self, block: Block, size: usize) -> Block {
+        if block.size() != size {
+            block.overwritten_while_free();
+        }
+        block.set_tag(FIRST_TAG + self.0 as u32);
+        block
     }
 
     #[inline(always)]

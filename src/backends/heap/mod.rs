@@ -56,7 +56,7 @@ impl Backend for Heap {
         let Some(class) = Class::for_request(size) else { return large::allocate(size) };
         let mut one = FreeList::EMPTY;
         arena::take(0, class, 1, &mut one);
-        one.pop().inspect(|block| block.set_tag(class.tag()))
+        one.pop().map(|block| class.revive(block, class.size()))
     }
 
     unsafe fn resize(&self, block: Block, size: usize) -> Option<Block> {
@@ -74,7 +74,7 @@ impl Backend for Heap {
         };
         block.mark_freed();
         // SAFETY: of that class, just marked, and given up by the caller.
-        unsafe { arena::give(class, [block].into_iter()) }
+        unsafe { arena::give(class, [block].into_iter()) };
     }
 
     fn trim(&self) {

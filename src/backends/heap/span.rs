@@ -52,11 +52,16 @@ impl Span {
         Some(start.cast())
     }
 
+    /// Returns the span's bytes.
+    ///
     /// # Safety
     /// The span has no block out, and is in no list.
-    pub unsafe fn destroy(span: NonNull<Self>) {
+    pub unsafe fn destroy(span: NonNull<Self>) -> usize {
+        // SAFETY: the span is live, and nobody else can reach it.
+        let units = unsafe { span.as_ref() }.units.into();
         // SAFETY: `create` took these units, and nothing points into them.
-        unsafe { pages::give(span.cast(), span.as_ref().units.into()) }
+        unsafe { pages::give(span.cast(), units) };
+        units * UNIT
     }
 
     /// # Safety
