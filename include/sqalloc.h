@@ -82,8 +82,9 @@ typedef unsigned long long sqlite3_uint64;
 
 /**
  * For `sqalloc_install`: sqalloc keeps the statistics and limits, and threads
- * scale. A static SQLite's own `sqlite3_memory_used` and `sqlite3_status` then
- * read 0, so ask `sqalloc_get_stats`. Its limit functions and PRAGMAs work.
+ * scale. SQLite's limit functions and PRAGMAs work. Its `sqlite3_memory_used`
+ * and `sqlite3_status` read 0 if it is static, or comes before libsqalloc.so on
+ * the link line; `sqalloc_get_stats` always has the figures.
  */
 #define SQALLOC_ACCOUNTING_LEDGER 1
 
@@ -163,7 +164,7 @@ typedef struct sqalloc_stats {
  */
 typedef struct sqalloc_host {
   /**
-   * Its `sqlite3_libversion`, whose address also tells one copy of SQLite from another.
+   * Its `sqlite3_libversion`.
    */
   const char *(*libversion)(void);
   /**
@@ -183,7 +184,7 @@ typedef struct sqalloc_host {
    */
   long long (*hard_heap_limit64)(long long);
   /**
-   * Its `sqlite3_release_memory`.
+   * Its `sqlite3_release_memory`, whose address also tells one copy of SQLite from another.
    */
   int (*release_memory)(int);
 } sqalloc_host;
@@ -354,7 +355,8 @@ const char *sqalloc_version(void);
 
 /**
  * Makes the program's SQLite, shared or static, allocate from sqalloc. Like
- * `sqlite3_config`, call it at start-up, before any thread uses SQLite.
+ * `sqlite3_config`, call it at start-up, before any thread uses SQLite. It takes
+ * the place of earlier `SQLITE_CONFIG_MALLOC` calls.
  *
  * Returns `SQLITE_OK`; `SQLITE_MISUSE` if SQLite is already initialized or
  * `accounting` is no `SQALLOC_ACCOUNTING_` value; or `SQLITE_ERROR` if there is

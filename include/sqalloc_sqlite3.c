@@ -48,6 +48,9 @@ static const sqalloc_host sqallocHost = {
 
 SQLITE_PRIVATE void sqlite3MemSetDefault(void) { sqalloc_host_attach(&sqallocHost); }
 
+/* SQLite fills in its mutex methods without a lock, so racing threads could undo sqalloc's change to them. */
+__attribute__((constructor(102))) static void sqallocChooseMutexes(void) { (void)sqlite3MutexInit(); }
+
 #ifdef SQALLOC_DEFINES_EXTRA_INIT
 int sqalloc_inner_started(const char *unused) {
   (void)unused;

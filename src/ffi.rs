@@ -109,7 +109,7 @@ unsafe impl Sync for PageCacheMethods {}
 #[repr(C)]
 #[derive(Clone, Copy)]
 pub struct sqalloc_host {
-    /// Its `sqlite3_libversion`, whose address also tells one copy of SQLite from another.
+    /// Its `sqlite3_libversion`.
     pub libversion: unsafe extern "C" fn() -> *const c_char,
     /// Its `sqlite3_config`.
     pub config: unsafe extern "C" fn(c_int, ...) -> c_int,
@@ -119,7 +119,7 @@ pub struct sqalloc_host {
     pub soft_heap_limit64: unsafe extern "C" fn(c_longlong) -> c_longlong,
     /// Its `sqlite3_hard_heap_limit64`.
     pub hard_heap_limit64: unsafe extern "C" fn(c_longlong) -> c_longlong,
-    /// Its `sqlite3_release_memory`.
+    /// Its `sqlite3_release_memory`, whose address also tells one copy of SQLite from another.
     pub release_memory: unsafe extern "C" fn(c_int) -> c_int,
 }
 

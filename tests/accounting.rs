@@ -22,7 +22,7 @@ macro_rules! cases {
 cases!(Route::with_sql(), "ledger" => threaded, hard_limit_by_pragma, hard_limit_by_function, hard_limit_under_threads,
     soft_limit_by_pragma, soft_limit_by_function, cache_grows_again_without_a_limit, other_status_codes,
     own_page_cache, own_heap, restarts, other_options_keep_their_arguments);
-cases!(Route::transparent(), "ledger" => largest_request_is_not_rounded);
+cases!(Route::transparent(), "ledger" => largest_request_is_not_rounded, own_allocator_after_a_changed_table);
 cases!(Route::with_sql(), "sqlite" => wrapped_allocator, wrapped_after_shutdown, single_threaded);
 
 #[test]

@@ -23,6 +23,7 @@ fn the_default_heap_names_a_double_free() {
 
 #[test]
 fn the_default_heap_names_an_overwritten_prefix() {
+    mistake(&["overwritten_prefix_of_a_free_block", "50"]).for_each(|run| _ = run.aborts_with("overwritten size"));
     for size in SIZES {
         for byte in 1..=8 {
             mistake(&["overwritten_prefix", size, &byte.to_string()])

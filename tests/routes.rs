@@ -111,6 +111,44 @@ fn two_copies_keep_their_own_blocks() {
 }
 
 #[test]
+fn a_second_copy_or_a_wrapper_may_have_blocks_of_any_shape() {
+    let [first, second] = ["liba.so", "libb.so"].map(|name| plugin(&Sqlite::Plain.shared(name, false), &[]));
+    for [which, change] in [["0", "plugin_wrap"], ["1", "plugin_wrap"], ["1", "plugin_use_memsys5"]] {
+        Run::new(&[loader(&[]).to_str().unwrap(), "beside_another_allocator", &first, &second, which, change])
+            .preloaded()
+            .ok();
+    }
+}
+
+#[test]
+fn an_open_by_tail_call_works_or_is_refused() {
+    let [first, second] = ["liba.so", "libb.so"].map(|name| plugin(&Sqlite::Plain.shared(name, false), &[]));
+    let loader = loader(&[]).to_str().unwrap().to_owned();
+    assert_eq!(Run::new(&[&loader, "tail_call", &first]).preloaded().ok().stdout, "0");
+    let ambiguous = Run::new(&[&loader, "tail_call", &first, &second]).preloaded().finish();
+    assert!(ambiguous.stdout == "1" && ambiguous.stderr.contains("which copy"), "{ambiguous:#?}");
+}
+
+#[test]
+fn attaching_may_race_with_initialization() {
+    let (loader, plugin) = (loader(&[]), plugin(&Sqlite::Plain.shared("libsqlite3.so.0", true), &[]));
+    for head_start in 0..400 {
+        let words = [loader.to_str().unwrap(), "race_to_initialize", &plugin, &(head_start * 200).to_string()];
+        let outcome = Run::new(&words).preloaded().finish();
+        assert!(outcome.status.success() && !outcome.report.is_null(), "{outcome:#?}");
+    }
+}
+
+#[test]
+fn other_libraries_hooks_may_use_sqlite() {
+    let sqlite = Sqlite::Plain.shared("libsqlite3.so.0", false);
+    let neighbour = Cc::source("tests/c/neighbour.c").args(["-shared", "-fPIC"]).link(&sqlite).build("libneighbour.so");
+    let program =
+        Cc::source("tests/c/sql.c").args(["-DPRELOADED", "-no-pie", "-Wl,--no-as-needed"]).link(neighbour).link(sqlite);
+    Run::new(&[program.build("sql").to_str().unwrap(), "forks_once"]).preloaded().ok();
+}
+
+#[test]
 fn a_sqlite_initialized_before_us_keeps_its_heap() {
     let early = plugin(&Sqlite::Plain.shared("libsqlite3.so.0", true), &["-DINITIALIZE_EARLY"]);
     for loader in [loader(&[]), loader(&["-Wl,--no-as-needed", &early])] {

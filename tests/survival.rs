@@ -12,12 +12,12 @@ macro_rules! cases {
     ($($case:ident),+) => {
         $(#[test]
         fn $case() {
-            survive(&[stringify!($case)]).for_each(|run| _ = run.ok());
+            survive(&[stringify!($case)]).for_each(|run| assert_eq!(run.ok().report["accounting"], "ledger"));
         })+
     };
 }
 
-cases!(forks, short_lived_threads, producers_and_consumers, the_os_says_no, many_large_blocks);
+cases!(forks, short_lived_threads, producers_and_consumers, the_os_says_no, many_large_blocks, cancellation);
 
 #[test]
 fn forks_on_the_other_backends() {
@@ -61,6 +61,11 @@ fn memory_comes_back_after_a_burst() {
     for page_size in ["512", "4096", "65536"] {
         give_back(&["after_a_burst", page_size]);
     }
+}
+
+#[test]
+fn memory_comes_back_after_frees_in_random_order() {
+    give_back(&["after_frees_in_random_order"]);
 }
 
 #[test]

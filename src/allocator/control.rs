@@ -7,10 +7,10 @@ use crate::backends::{Backend, debug, fault, fixed, system};
 use crate::ledger::Limits;
 use crate::os::lock::{ForkLock, Lock};
 use core::ffi::c_int;
-use core::ptr::NonNull;
+use core::mem;
+use core::ptr::{self, NonNull};
 use core::sync::atomic::Ordering::Relaxed;
-use core::sync::atomic::{AtomicI64, AtomicU8};
-use std::sync::OnceLock;
+use core::sync::atomic::{AtomicI64, AtomicPtr, AtomicU8};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -38,7 +38,9 @@ static STATE: Lock<State> = Lock::new(State { users: 0, limits: Limits::NONE });
 static CHOSEN: AtomicU8 = AtomicU8::new(Kind::Heap as u8);
 /// The use at which caches should stop growing; 0 for never.
 static PRESSURE_FROM: AtomicI64 = AtomicI64::new(0);
-static RECLAIMER: OnceLock<unsafe extern "C" fn(c_int) -> c_int> = OnceLock::new();
+static RECLAIMER: AtomicPtr<()> = AtomicPtr::new(ptr::null_mut());
+
+type Reclaimer = unsafe extern "C" fn(c_int) -> c_int;
 
 pub fn fork_lock() -> &'static dyn ForkLock {
     &STATE
@@ -155,15 +157,16 @@ pub fn excess_over_soft_limit(bytes: i64) -> Option<i64> {
 /// Names a function that frees about as many bytes as it is asked to.
 ///
 /// # Safety
-/// It may be called from inside any allocation, for the rest of the process.
-pub unsafe fn set_reclaimer(reclaim: unsafe extern "C" fn(c_int) -> c_int) {
-    let _apart_from_forks = STATE.lock();
-    RECLAIMER.get_or_init(|| reclaim);
+/// It may be called from inside any allocation, until another is named.
+pub unsafe fn set_reclaimer(reclaim: Option<Reclaimer>) {
+    RECLAIMER.store(reclaim.map_or(ptr::null_mut(), |reclaim| reclaim as *mut ()), Relaxed);
 }
 
 #[inline]
 pub(super) fn reclaim_if_over_soft_limit(bytes: i64) {
-    if let (1.., Some(excess), Some(reclaim)) = (bytes, excess_over_soft_limit(bytes), RECLAIMER.get()) {
+    let Some(excess) = excess_over_soft_limit(bytes).filter(|_| bytes > 0) else { return };
+    // SAFETY: `set_reclaimer` stored null or such a function.
+    if let Some(reclaim) = unsafe { mem::transmute::<*mut (), Option<Reclaimer>>(RECLAIMER.load(Relaxed)) } {
         // SAFETY: `set_reclaimer`'s terms.
         unsafe { reclaim(excess.max(bytes).min(c_int::MAX.into()) as c_int) };
     }

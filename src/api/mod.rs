@@ -11,7 +11,7 @@ use crate::backends::fixed;
 use crate::config::settings;
 use crate::host::attach::Refusal;
 use crate::host::library::Limit;
-use crate::host::{linked, routes};
+use crate::host::routes;
 use core::fmt;
 use core::mem::MaybeUninit;
 use core::ptr::NonNull;
@@ -55,8 +55,7 @@ impl From<Refusal> for Error {
 /// # Errors
 /// [`Error::TooLate`] if SQLite is already initialized; it then carries on as it was.
 pub fn install(accounting: Accounting) -> Result<(), Error> {
-    let host = routes::find_host();
-    Ok(linked::excluding_initialization(|| routes::install(host, accounting))?)
+    Ok(routes::install(accounting)?)
 }
 
 /// Where blocks come from.
@@ -87,11 +86,18 @@ pub fn set_backend(backend: Backend) -> Result<(), Error> {
         Backend::Fixed(len) => (Kind::Fixed, None, len),
         Backend::FixedBuffer(buffer) => (Kind::Fixed, NonNull::new(buffer.as_mut_ptr().cast()), buffer.len()),
     };
+    // SAFETY: the buffer was borrowed mutably for good.
+    unsafe { choose_backend(kind, buffer, len) }
+}
+
+/// # Safety
+/// A buffer is ours alone until another backend or buffer is chosen.
+pub(crate) unsafe fn choose_backend(kind: Kind, buffer: Option<NonNull<u8>>, len: usize) -> Result<(), Error> {
     if kind == Kind::Fixed && len < fixed::MIN_SIZE {
         return Err(Error::BufferTooSmall);
     }
     settings::get();
-    // SAFETY: the buffer was borrowed mutably for good.
+    // SAFETY: the caller's promise.
     unsafe { control::choose(kind, buffer, len) }.then_some(()).ok_or(Error::TooLate)
 }
 

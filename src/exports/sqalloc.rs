@@ -1,16 +1,18 @@
 //! The `sqalloc_` functions that programs call. Their comments go into the C header.
 
+use crate::allocator::control::Kind;
 use crate::api::{self, Accounting, Backend, Error, Stats, faults};
 use crate::backends::fixed;
 use crate::ffi::{SQLITE_ERROR, SQLITE_MISUSE, SQLITE_OK};
 use crate::host::library::Limit;
 use crate::host::routes;
 use core::ffi::{c_char, c_int, c_longlong, c_void};
-use core::slice;
+use core::ptr::NonNull;
 
 /// For `sqalloc_install`: sqalloc keeps the statistics and limits, and threads
-/// scale. A static SQLite's own `sqlite3_memory_used` and `sqlite3_status` then
-/// read 0, so ask `sqalloc_get_stats`. Its limit functions and PRAGMAs work.
+/// scale. SQLite's limit functions and PRAGMAs work. Its `sqlite3_memory_used`
+/// and `sqlite3_status` read 0 if it is static, or comes before libsqalloc.so on
+/// the link line; `sqalloc_get_stats` always has the figures.
 pub const SQALLOC_ACCOUNTING_LEDGER: c_int = 1;
 /// For `sqalloc_install`: SQLite keeps them, under its global lock.
 pub const SQALLOC_ACCOUNTING_SQLITE: c_int = 2;
@@ -39,7 +41,8 @@ pub extern "C" fn sqalloc_version() -> *const c_char {
 }
 
 /// Makes the program's SQLite, shared or static, allocate from sqalloc. Like
-/// `sqlite3_config`, call it at start-up, before any thread uses SQLite.
+/// `sqlite3_config`, call it at start-up, before any thread uses SQLite. It takes
+/// the place of earlier `SQLITE_CONFIG_MALLOC` calls.
 ///
 /// Returns `SQLITE_OK`; `SQLITE_MISUSE` if SQLite is already initialized or
 /// `accounting` is no `SQALLOC_ACCOUNTING_` value; or `SQLITE_ERROR` if there is
@@ -51,7 +54,7 @@ pub extern "C" fn sqalloc_install(accounting: c_int) -> c_int {
         SQALLOC_ACCOUNTING_SQLITE => Accounting::Sqlite,
         _ => return SQLITE_MISUSE,
     };
-    result_code(routes::install(routes::find_host(), accounting).map_err(Error::from))
+    result_code(api::install(accounting))
 }
 
 /// Chooses a `SQALLOC_BACKEND_` value, in place of the variable of that name.
@@ -80,8 +83,7 @@ pub unsafe extern "C" fn sqalloc_set_fixed_buffer(buffer: *mut c_void, size: usi
         return SQLITE_MISUSE;
     }
     // SAFETY: the caller's promise.
-    let buffer = (!buffer.is_null()).then(|| unsafe { slice::from_raw_parts_mut(buffer.cast(), size) });
-    result_code(api::set_backend(buffer.map_or(Backend::Fixed(size), Backend::FixedBuffer)))
+    result_code(unsafe { api::choose_backend(Kind::Fixed, NonNull::new(buffer.cast()), size) })
 }
 
 /// Takes a snapshot: `sqalloc_get_stats(&stats, sizeof stats)`. Fields that this

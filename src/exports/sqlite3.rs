@@ -6,9 +6,11 @@
 use crate::allocator::{calls, control};
 use crate::backends::block::Block;
 use crate::ffi::{SQLITE_MISUSE, SQLITE_OK, SQLITE_STATUS_MEMORY_USED};
+use crate::host::alone::Alone;
 use crate::host::library::{Limit, Open};
 use crate::host::shared::Sqlite;
 use crate::host::{direct, routes, routing};
+use crate::os::stderr;
 use crate::process::fork;
 use core::ffi::{c_char, c_int, c_void};
 use core::ptr::NonNull;
@@ -47,7 +49,7 @@ extern "C" fn routed_malloc(size: u64, caller: usize) -> *mut c_void {
 /// `pointer` is a live block of some allocator that SQLite uses.
 #[inline(always)]
 unsafe fn direct_block(pointer: NonNull<c_void>) -> Option<Block> {
-    // SAFETY: ours and SQLite's own allocators all leave a readable word before a block.
+    // SAFETY: blocks are taken directly only while every known library allocates from us.
     direct::takes_our_blocks().then(|| unsafe { Block::at(pointer) }).filter(|&block| control::owns(block))
 }
 
@@ -70,7 +72,7 @@ pub unsafe extern "C" fn sqlite3_realloc64(pointer: *mut c_void, size: u64, call
 
 #[inline(never)]
 unsafe extern "C" fn routed_realloc(pointer: NonNull<c_void>, size: u64, caller: usize) -> *mut c_void {
-    // SAFETY: the block is live, and goes to the allocator that it came from.
+    // SAFETY: the block is live, and routing names its library, within the limits in docs/routes.md.
     unsafe {
         match direct_block(pointer).filter(|_| direct::resizes_our_blocks()) {
             Some(block) => direct::realloc(block, size),
@@ -90,7 +92,7 @@ pub unsafe extern "C" fn sqlite3_free(pointer: *mut c_void, caller: usize) {
 
 #[inline(never)]
 unsafe extern "C" fn routed_free(pointer: NonNull<c_void>, caller: usize) {
-    // SAFETY: the block is live, and goes to the allocator that it came from.
+    // SAFETY: the block is live, and routing names its library, within the limits in docs/routes.md.
     unsafe {
         match direct_block(pointer) {
             Some(block) => calls::free_slowly(block),
@@ -101,7 +103,7 @@ unsafe extern "C" fn routed_free(pointer: NonNull<c_void>, caller: usize) {
 
 pub unsafe extern "C" fn sqlite3_msize(pointer: *mut c_void, caller: usize) -> u64 {
     let Some(pointer) = NonNull::new(pointer) else { return 0 };
-    // SAFETY: the block is live, and goes to the allocator that it came from.
+    // SAFETY: the block is live, and routing names its library, within the limits in docs/routes.md.
     unsafe {
         match direct_block(pointer) {
             Some(block) => block.size() as u64,
@@ -120,7 +122,7 @@ pub unsafe extern "C" fn sqlite3_config(
     caller: usize,
 ) -> c_int {
     // SAFETY: the same terms.
-    unsafe { routing::for_caller(caller).config(option, [a, b, c, d]) }
+    unsafe { routing::for_newcomer(caller).config(option, [a, b, c, d], caller) }
 }
 
 pub extern "C" fn sqlite3_initialize(caller: usize) -> c_int {
@@ -130,7 +132,7 @@ pub extern "C" fn sqlite3_initialize(caller: usize) -> c_int {
 
 #[inline(never)]
 extern "C" fn routed_initialize(caller: usize) -> c_int {
-    routing::for_caller(caller).initialize()
+    routing::for_newcomer(caller).initialize()
 }
 
 pub unsafe extern "C" fn sqlite3_shutdown(caller: usize) -> c_int {
@@ -138,16 +140,26 @@ pub unsafe extern "C" fn sqlite3_shutdown(caller: usize) -> c_int {
     unsafe { routing::for_caller(caller).shutdown() }
 }
 
-// The three opens are exported only because they may be the first we hear of a SQLite loaded late.
+/// The three opens are exported only because they may be the first we hear of a SQLite loaded late.
+unsafe fn open(how: Open, name: *const c_void, database: *mut *mut c_void, caller: usize) -> c_int {
+    let library = routing::for_opening(caller).unwrap_or_else(|| {
+        stderr::say(format_args!(
+            "cannot tell which copy of SQLite sqlite3_open was called for; run without preloading"
+        ));
+        &Alone
+    });
+    // SAFETY: the same terms.
+    unsafe { library.open(how, name, database) }
+}
 
 pub unsafe extern "C" fn sqlite3_open(name: *const c_void, database: *mut *mut c_void, caller: usize) -> c_int {
     // SAFETY: the same terms.
-    unsafe { routing::for_caller(caller).open(Open::Utf8, name, database) }
+    unsafe { open(Open::Utf8, name, database, caller) }
 }
 
 pub unsafe extern "C" fn sqlite3_open16(name: *const c_void, database: *mut *mut c_void, caller: usize) -> c_int {
     // SAFETY: the same terms.
-    unsafe { routing::for_caller(caller).open(Open::Utf16, name, database) }
+    unsafe { open(Open::Utf16, name, database, caller) }
 }
 
 pub unsafe extern "C" fn sqlite3_open_v2(
@@ -158,7 +170,7 @@ pub unsafe extern "C" fn sqlite3_open_v2(
     caller: usize,
 ) -> c_int {
     // SAFETY: the same terms.
-    unsafe { routing::for_caller(caller).open(Open::WithFlags(flags, vfs), name, database) }
+    unsafe { open(Open::WithFlags(flags, vfs), name, database, caller) }
 }
 
 pub extern "C" fn sqlite3_memory_used(caller: usize) -> i64 {

@@ -15,7 +15,7 @@ use core::ptr::{self, NonNull};
 pub struct Alone;
 
 impl Library for Alone {
-    unsafe fn config(&self, option: c_int, [argument, ..]: ConfigArguments) -> c_int {
+    unsafe fn config(&self, option: c_int, [argument, ..]: ConfigArguments, _: usize) -> c_int {
         if slot::is_initialized() {
             return SQLITE_MISUSE;
         }

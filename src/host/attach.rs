@@ -1,5 +1,6 @@
 //! Puts our methods in a SQLite's slot, in each of the three ways that it comes about.
 
+use super::main_mutex::MainMutex;
 use super::serving::{self, HOST_METHODS, Mode};
 use crate::allocator::methods::{self, METHODS};
 use crate::config::settings;
@@ -35,8 +36,14 @@ pub fn came_late() -> bool {
     CAME_LATE.load(Relaxed)
 }
 
+/// Has SQLite choose its mutexes, on one thread at a time.
+pub fn prepare(mutex: MainMutex) {
+    ATTACHING.pass(|| mutex.get());
+}
+
 fn set_methods(host: &sqalloc_host, methods: &sqlite3_mem_methods) -> bool {
-    // SAFETY: the option takes a table. Once initialized, SQLite refuses and changes nothing.
+    // SAFETY: the option takes a table. Once initialized, SQLite refuses; while it initializes, our callers
+    // hold its main mutex or are inside a call that may overlap no other.
     unsafe { (host.config)(SQLITE_CONFIG_MALLOC, core::ptr::from_ref(methods)) == SQLITE_OK }
 }
 
@@ -81,8 +88,10 @@ pub fn install(host: &sqalloc_host, wanted: Mode) -> Result<(), Refusal> {
         if serving::host().is_some() && !serving::is_host(host) {
             return Err(Refusal::TooLate);
         }
-        if INSTALLED.load(Relaxed) && serving::is_running() {
-            return if serving::wanted() == wanted { Ok(()) } else { Err(Refusal::TooLate) };
+        if INSTALLED.load(Relaxed) {
+            // The slot is left alone: the program may have wrapped our methods since.
+            let is_late = serving::wanted() != wanted && serving::current_methods(host).is_none();
+            return (!is_late).then(|| serving::want(wanted)).ok_or(Refusal::TooLate);
         }
         replaceable_methods(host).ok_or(Refusal::TooLate)?;
         serving::claim(host);

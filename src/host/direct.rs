@@ -7,6 +7,7 @@ use crate::allocator::calls;
 use crate::backends::block::Block;
 use crate::config::slot;
 use crate::ffi::MAX_REQUEST;
+use crate::os::lock::{ForkLock, Lock};
 use core::ffi::c_void;
 use core::ops::Range;
 use core::ptr;
@@ -22,6 +23,12 @@ pub const NOBODY: LibraryId = 255;
 static LIBRARY: AtomicU8 = AtomicU8::new(NOBODY);
 static SQLITE: AtomicPtr<Sqlite> = AtomicPtr::new(ptr::null_mut());
 static FREES: AtomicBool = AtomicBool::new(false);
+
+static REFRESHING: Lock<()> = Lock::new(());
+
+pub fn fork_lock() -> &'static dyn ForkLock {
+    &REFRESHING
+}
 
 /// The program's addresses, and its library as of its last routed call. Like a SQLite, and unlike any
 /// other module, the program is never unloaded.
@@ -77,8 +84,9 @@ pub fn takes_our_blocks() -> bool {
     FREES.load(Acquire)
 }
 
-/// To be called when a library is configured, starts or stops.
+/// To be called when a library is found, is configured, starts or stops.
 pub fn refresh() {
+    let _one_at_a_time = REFRESHING.lock();
     let slot_is_plain = slot::custom().is_none();
     let (library, frees) = if serving::host().is_some() {
         let uncounted = serving::host_does_not_count();
@@ -90,7 +98,9 @@ pub fn refresh() {
         (if ready { ALONE } else { NOBODY }, ready)
     };
     LIBRARY.store(library, Release);
-    FREES.store(frees, Release);
+    // With another library's blocks about, not every pointer has a prefix that can be read.
+    let has_strangers = shared::all().any(|sqlite| !sqlite.host.as_ref().is_some_and(serving::is_host));
+    FREES.store(frees && !has_strangers, Release);
 }
 
 #[inline(always)]

@@ -1,41 +1,66 @@
-//! Asks the loader which SQLite a module would have called, were we not in the way.
+//! Finds the SQLite that a module would have called, were we not in the way.
 
+use super::linked;
 use super::shared::{self, Sqlite};
+use crate::config::slot;
 use crate::os::loader::{self, Module};
 use core::ffi::CStr;
 
-/// A function that every SQLite has and that we do not export.
-const MARKER: &CStr = c"sqlite3_libversion";
+/// A function that every SQLite has, that we do not export, and whose address programs do not take.
+const MARKER: &CStr = c"sqlite3_release_memory";
 
-/// The module with the SQLite that `module` is, or needs. It may have been loaded with `RTLD_LOCAL`.
-fn provider_for(module: &Module) -> Option<Module> {
-    loader::module_at(module.open()?.symbol(MARKER)?.addr().get())
+/// The addresses of the marker in the first two shared libraries that hold a SQLite.
+pub fn loaded() -> [Option<usize>; 2] {
+    let mut found = [None; 2];
+    loader::any_symbols(|index, _, symbols| {
+        found[usize::from(found[0].is_some())] = symbols.defined(MARKER).filter(|_| index > 0);
+        found[1].is_some()
+    });
+    found
 }
 
-/// `None` for a caller with no SQLite in sight, such as a loadable extension or generated code.
+/// `None` for a caller with no SQLite in sight. With several copies in the process, that includes
+/// loadable extensions and generated code.
 pub fn for_caller(caller: Option<&Module>) -> Option<&'static Sqlite> {
-    let global = loader::global_symbol(MARKER).and_then(|found| loader::module_at(found.addr().get()));
-    // The loader looks in the global scope first, but only a library that was there by then can have won.
-    let provider = match (global, caller.and_then(provider_for)) {
-        (Some(global), Some(own)) if global.index > own.index.max(caller?.index) => own,
-        (Some(global), Some(own)) if global.index == 0 => own,
-        (global, own) => global.or(own)?,
-    };
-    let is_linked = caller.is_some_and(|caller| caller.index != provider.index);
-    shared::holding(provider.range.start).or_else(|| shared::register(&provider, is_linked || is_needed(&provider)))
+    match loaded() {
+        [None, _] => None,
+        [Some(only), None] if slot::custom().is_none() => at(only),
+        _ => at(ask_the_loader(caller)?),
+    }
 }
 
-fn is_needed(provider: &Module) -> bool {
-    let needs = |module: Module| provider_for(&module).is_some_and(|found| found.range == provider.range);
-    loader::modules().filter(|module| module.range != provider.range).any(needs)
+fn ask_the_loader(caller: Option<&Module>) -> Option<usize> {
+    let provider = |address: usize| Some((address, loader::module_at(address)?.index));
+    let global = loader::global_symbol(MARKER).and_then(provider);
+    let own = caller.and_then(|caller| provider(caller.open()?.symbol(MARKER)?));
+    // The loader looks in the global scope first, but only a library that was there by then can have won.
+    match (global, own) {
+        (Some((_, global)), Some((own, index))) if global == 0 || global > index.max(caller?.index) => Some(own),
+        _ => global.or(own).map(|(address, _)| address),
+    }
 }
 
 /// The shared SQLite whose code is at `address`.
 pub fn at(address: usize) -> Option<&'static Sqlite> {
-    shared::holding(address).or_else(|| shared::register(&loader::module_at(address)?, true))
+    shared::holding(address).or_else(|| {
+        let module = loader::module_at(address).filter(|module| module.index > 0)?;
+        // The loader already keeps a library that we are bound to.
+        if !linked::address().is_some_and(|bound| module.range.contains(&bound)) {
+            module.open()?.pin();
+        }
+        Some(shared::register(module.range, has_linked_callers()))
+    })
+}
+
+/// Whether any module, other than a SQLite or this library, names one of SQLite's symbols.
+fn has_linked_callers() -> bool {
+    loader::any_symbols(|index, range, symbols| {
+        let is_library = index > 0 && (symbols.defined(MARKER).is_some() || range.contains(&loader::own_address()));
+        !is_library && symbols.mentions(b"sqlite3_")
+    })
 }
 
 /// Any shared SQLite in the process.
 pub fn any() -> Option<&'static Sqlite> {
-    shared::all().next().or_else(|| at(loader::modules().find_map(|module| provider_for(&module))?.range.start))
+    shared::all().next().or_else(|| at(loaded()[0]?))
 }

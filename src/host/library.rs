@@ -27,7 +27,7 @@ pub type Status = (i64, i64);
 
 /// The unsafe methods are so on the terms of the `sqlite3_` function of the same name.
 pub trait Library: Sync {
-    unsafe fn config(&self, option: c_int, arguments: ConfigArguments) -> c_int;
+    unsafe fn config(&self, option: c_int, arguments: ConfigArguments, caller: usize) -> c_int;
     fn initialize(&self) -> c_int;
     unsafe fn shutdown(&self) -> c_int;
     unsafe fn open(&self, how: Open, name: *const c_void, database: *mut *mut c_void) -> c_int;

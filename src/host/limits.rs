@@ -4,7 +4,7 @@
 //! may not pass through our symbols, but with MEMSTATUS off its malloc mutex is taken for little else:
 //! whenever that mutex is left, we read the limits again.
 
-use super::serving;
+use super::serving::{self, Mode};
 use crate::allocator::control;
 use crate::config::settings;
 use crate::ffi::{
@@ -63,7 +63,8 @@ pub unsafe fn unwatch(host: &sqalloc_host) {
 fn set_leave(host: &sqalloc_host, leave: LeaveFn) {
     let Some(inner) = *INNER.get() else { return };
     let methods = MutexMethods { xMutexLeave: Some(leave), ..inner };
-    // SAFETY: the option takes a table. Held mutexes stay valid, as every `leave` ends in the host's own.
+    // SAFETY: the option takes a table. Held mutexes stay valid, as every `leave` ends in the host's own;
+    // and SQLite has filled the table for good, see `MainMutex::get`.
     unsafe { (host.config)(SQLITE_CONFIG_MUTEX, &raw const methods) };
 }
 
@@ -100,20 +101,22 @@ unsafe extern "C" fn leave_malloc_mutex(mutex: *mut c_void) {
 fn follow(host: &sqalloc_host) {
     READING_LIMITS.set(ptr::dangling_mut());
     let mut applied = None;
-    loop {
-        let limits = tighten(host, settings::get().caps);
-        if applied.replace(limits) == Some(limits) {
-            break;
-        }
+    while let Some(limits) = tighten(host, settings::get().caps).filter(|&limits| applied != Some(limits)) {
         control::set_limits(limits);
+        applied = Some(limits);
     }
     READING_LIMITS.set(ptr::null_mut());
 }
 
-/// Gives a host that is starting the limits set before it did, and follows its own from then on if asked.
-pub fn hand_over(host: &sqalloc_host, follow_from_now: bool) {
+/// Gives a host that is starting the limits set before it did.
+pub fn hand_over(host: &sqalloc_host, mode: Mode) {
     tighten(host, control::limits());
-    LISTENING.store(follow_from_now, Release);
+    match mode {
+        Mode::Ledger => LISTENING.store(true, Release),
+        Mode::Off => {}
+        // The host enforces them, and the program can lift them there.
+        _ => control::set_limits(settings::get().caps),
+    }
 }
 
 pub fn impose_caps(host: &sqalloc_host) {
@@ -123,21 +126,23 @@ pub fn impose_caps(host: &sqalloc_host) {
     }
 }
 
-pub fn read(host: &sqalloc_host) -> Limits {
-    // SAFETY: a negative limit only asks. It answers -1 if the host cannot initialize.
-    unsafe { Limits { soft: (host.soft_heap_limit64)(-1).max(0), hard: (host.hard_heap_limit64)(-1).max(0) } }
+/// Initializes the host, and is `None` if that fails.
+pub fn read(host: &sqalloc_host) -> Option<Limits> {
+    // SAFETY: they take no pointer, and a negative limit changes nothing.
+    let limits = unsafe { Limits { soft: (host.soft_heap_limit64)(-1), hard: (host.hard_heap_limit64)(-1) } };
+    (limits.soft >= 0 && limits.hard >= 0).then_some(limits)
 }
 
 /// Lowers the host's limits to `caps`, and returns them.
-fn tighten(host: &sqalloc_host, caps: Limits) -> Limits {
-    let found = read(host);
+fn tighten(host: &sqalloc_host, caps: Limits) -> Option<Limits> {
+    let found = read(host)?;
     let capped = found.capped(caps);
     if caps != Limits::NONE && capped != found {
-        // SAFETY: callable at any time.
+        // SAFETY: they take no pointer.
         unsafe {
             (host.hard_heap_limit64)(capped.hard);
             (host.soft_heap_limit64)(capped.soft);
         }
     }
-    capped
+    Some(capped)
 }

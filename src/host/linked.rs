@@ -1,16 +1,17 @@
 //! The SQLite that the linker bound this library to, if any.
 
-use crate::ffi::{self, SQLITE_MUTEX_STATIC_MAIN, sqalloc_host};
+use super::main_mutex::MainMutex;
+use crate::ffi::{self, sqalloc_host};
 use crate::os::loader::{self, weak};
 use core::ffi::{c_char, c_int, c_void};
 
-fn libversion() -> Option<unsafe extern "C" fn() -> *const c_char> {
-    weak!("sqlite3_libversion" as unsafe extern "C" fn() -> *const c_char)
+fn release_memory() -> Option<unsafe extern "C" fn(c_int) -> c_int> {
+    weak!("sqlite3_release_memory" as unsafe extern "C" fn(c_int) -> c_int)
 }
 
 /// An address inside the linked SQLite.
 pub fn address() -> Option<usize> {
-    libversion().map(|function| function as usize)
+    release_memory().map(|function| function as usize)
 }
 
 /// Whether the program's calls to that SQLite come to our symbols instead.
@@ -23,28 +24,20 @@ pub fn is_behind_us() -> bool {
 /// Its functions, unless ours have taken their names.
 pub fn host() -> Option<sqalloc_host> {
     let host = sqalloc_host {
-        libversion: libversion()?,
+        libversion: weak!("sqlite3_libversion" as unsafe extern "C" fn() -> *const c_char)?,
         config: ffi::sqlite3_config,
         status64: ffi::sqlite3_status64,
         soft_heap_limit64: ffi::sqlite3_soft_heap_limit64,
         hard_heap_limit64: ffi::sqlite3_hard_heap_limit64,
-        release_memory: weak!("sqlite3_release_memory" as unsafe extern "C" fn(c_int) -> c_int)?,
+        release_memory: release_memory()?,
     };
     (!is_behind_us()).then_some(host)
 }
 
-/// Runs `work` while no other thread can begin to initialize the linked SQLite.
-pub fn excluding_initialization<T>(work: impl FnOnce() -> T) -> T {
-    let mutex = weak!("sqlite3_mutex_alloc" as unsafe extern "C" fn(c_int) -> *mut c_void);
-    let enter = weak!("sqlite3_mutex_enter" as unsafe extern "C" fn(*mut c_void));
-    let leave = weak!("sqlite3_mutex_leave" as unsafe extern "C" fn(*mut c_void));
-    let (Some(mutex), Some(enter), Some(leave)) = (mutex, enter, leave) else { return work() };
-    // SAFETY: a static mutex can be had before initialization, and this thread does not hold it.
-    let main = unsafe { mutex(SQLITE_MUTEX_STATIC_MAIN) };
-    // SAFETY: as above.
-    unsafe { enter(main) };
-    let result = work();
-    // SAFETY: entered above.
-    unsafe { leave(main) };
-    result
+pub fn main_mutex() -> Option<MainMutex> {
+    Some(MainMutex {
+        alloc: weak!("sqlite3_mutex_alloc" as unsafe extern "C" fn(c_int) -> *mut c_void)?,
+        enter: weak!("sqlite3_mutex_enter" as unsafe extern "C" fn(*mut c_void))?,
+        leave: weak!("sqlite3_mutex_leave" as unsafe extern "C" fn(*mut c_void))?,
+    })
 }

@@ -13,6 +13,7 @@ pub mod discovery;
 pub mod library;
 pub mod limits;
 pub mod linked;
+pub mod main_mutex;
 pub mod page_cache;
 pub mod routes;
 pub mod routing;
@@ -22,6 +23,6 @@ pub mod shared;
 use crate::os::lock::ForkLock;
 
 /// Outermost first.
-pub fn fork_locks() -> [&'static dyn ForkLock; 2] {
-    [attach::fork_lock(), shared::fork_lock()]
+pub fn fork_locks() -> [&'static dyn ForkLock; 3] {
+    [attach::fork_lock(), shared::fork_lock(), direct::fork_lock()]
 }

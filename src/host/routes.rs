@@ -7,8 +7,8 @@ use super::serving::{self, Mode};
 use super::{discovery, limits, linked};
 use crate::allocator::control;
 use crate::config::settings::Accounting;
-use crate::ffi::sqalloc_host;
 use crate::ledger::Limits;
+use crate::os::loader;
 
 /// Attaches to a SQLite that was loaded along with us. It cannot wait for a first call, because a
 /// library that binds its own symbols initializes itself without one.
@@ -17,18 +17,20 @@ pub fn attach_at_load() {
     sqlite.inspect(|sqlite| sqlite.consider());
 }
 
-/// The program's SQLite: the one linked with it or, failing that, any that it has loaded.
-pub fn find_host() -> Option<sqalloc_host> {
-    let shared = linked::address().map_or_else(discovery::any, discovery::at);
-    shared.map_or_else(linked::host, |sqlite| sqlite.host)
+/// Installs us in the program's SQLite: the one linked with it or, failing that, any that it has loaded.
+pub fn install(accounting: Accounting) -> Result<(), Refusal> {
+    let is_static =
+        linked::address().is_some_and(|address| loader::own_module().is_some_and(|own| own.range.contains(&address)));
+    let shared =
+        linked::address().map_or_else(discovery::any, |address| (!is_static).then(|| discovery::at(address))?);
+    let (host, mutex) =
+        shared.map_or_else(|| (linked::host(), linked::main_mutex()), |sqlite| (sqlite.host, sqlite.main_mutex));
+    let host = host.ok_or(Refusal::NoSqlite)?;
+    let install = || attach::install(&host, if accounting == Accounting::Ledger { Mode::Ledger } else { Mode::Asked });
+    mutex.inspect(|&mutex| attach::prepare(mutex)).map_or_else(install, |mutex| mutex.around(install))
 }
 
-pub fn install(host: Option<sqalloc_host>, accounting: Accounting) -> Result<(), Refusal> {
-    let wanted = if accounting == Accounting::Ledger { Mode::Ledger } else { Mode::Asked };
-    attach::install(&host.ok_or(Refusal::NoSqlite)?, wanted)
-}
-
-/// As SQLite's limit functions, but the limit holds on our heap whoever does the accounting.
+/// As SQLite's limit functions, but the limit holds even where the program turned MEMSTATUS off.
 pub fn heap_limit(which: Limit, limit: i64) -> i64 {
     let Some(host) = serving::host() else {
         let prior = Alone.heap_limit(which, limit);
@@ -36,16 +38,16 @@ pub fn heap_limit(which: Limit, limit: i64) -> i64 {
         control::set_limits(Limits { soft: read(Limit::Soft), hard: read(Limit::Hard) });
         return prior;
     };
-    // SAFETY: callable at any time.
+    // SAFETY: they take no pointer.
     let prior = unsafe {
         match which {
             Limit::Soft => (host.soft_heap_limit64)(limit),
             Limit::Hard => (host.hard_heap_limit64)(limit),
         }
     };
-    if limit >= 0 && serving::mode() != Mode::Ledger {
+    if limit >= 0 {
         limits::impose_caps(host);
-        control::set_limits(limits::read(host));
+        limits::read(host).filter(|_| serving::mode() == Mode::Off).inspect(|&limits| control::set_limits(limits));
     }
     prior
 }

@@ -5,12 +5,14 @@
 
 use super::alone::Alone;
 use super::direct::{self, ALONE, LibraryId, NOBODY};
+use super::discovery;
 use super::library::Library;
-use super::{discovery, serving, shared};
+use super::serving::{self, Mode};
+use super::shared::{self, Sqlite};
 use crate::allocator::control;
-use crate::backends::block::Block;
+use crate::backends::block::{Block, PREFIX};
 use crate::config::slot;
-use crate::os::loader;
+use crate::os::{loader, memory};
 use core::ffi::c_void;
 use core::ptr::NonNull;
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -28,17 +30,40 @@ pub fn for_caller(caller: usize) -> &'static dyn Library {
     library(id_for(caller))
 }
 
+/// For a call that may be the first to a SQLite which the caller's module knows nothing of: it came by a
+/// tail call, or from a module that was seen before SQLite was loaded.
+pub fn for_newcomer(caller: usize) -> &'static dyn Library {
+    if id_for(caller) == ALONE && !slot::is_initialized() && slot::custom().is_none() {
+        discovery::any();
+    }
+    for_caller(caller)
+}
+
+/// `None` if that could be any of several. A connection that one copy opened would corrupt another.
+pub fn for_opening(caller: usize) -> Option<&'static dyn Library> {
+    match own_id(caller) {
+        NOBODY if discovery::loaded()[1].is_some() => None,
+        NOBODY => Some(library(discovery::any().map_or(ALONE, |sqlite| sqlite.id))),
+        id => Some(library(id)),
+    }
+}
+
 fn id_for(caller: usize) -> LibraryId {
-    if let Some(sqlite) = direct::sqlite_at(caller) {
+    let id = Some(own_id(caller)).filter(|&id| id != NOBODY).unwrap_or_else(default_id);
+    direct::note_caller(caller, id);
+    id
+}
+
+/// The caller's own SQLite, or `NOBODY`.
+fn own_id(caller: usize) -> LibraryId {
+    // First, so that SQLite's calls to itself never wait for the loader while we configure it.
+    if let Some(sqlite) = shared::holding(caller) {
         return sqlite.id;
     }
     let key = loader::identity(caller) | 0x1FF;
     let row = &KNOWN[(key >> 32) as usize % KNOWN.len()];
     let known = row.iter().map(|entry| entry.load(Relaxed)).find(|entry| entry | 0xFF == key);
-    let found = known.map_or_else(|| discover(caller, key, row), |entry| entry as LibraryId);
-    let id = if found == NOBODY { default_id() } else { found };
-    direct::note_caller(caller, id);
-    id
+    known.map_or_else(|| discover(caller, key, row), |entry| entry as LibraryId)
 }
 
 #[cold]
@@ -63,11 +88,16 @@ fn default_id() -> LibraryId {
 /// `block` is live.
 pub unsafe fn for_block(block: NonNull<c_void>, caller: usize) -> &'static dyn Library {
     let by_caller = id_for(caller);
-    let served = shared::served().filter(|_| serving::has_started()).map(|sqlite| sqlite.id);
-    let on_our_heap = served.or((slot::is_initialized() && slot::custom().is_none()).then_some(ALONE));
+    let is_plain = |id: LibraryId| !shared::by_id(id).is_some_and(Sqlite::has_own_allocator);
+    let served = shared::served().filter(|_| !matches!(serving::mode(), Mode::Unused | Mode::Wrapped));
+    let alone = (slot::is_initialized() && slot::custom().is_none()).then_some(ALONE);
+    let on_our_heap = served.map(|sqlite| sqlite.id).or(alone);
     let other = on_our_heap.and_then(|ours| shared::all().map(|sqlite| sqlite.id).find(|&id| id != ours));
     let (Some(ours), Some(other)) = (on_our_heap, other) else { return library(by_caller) };
-    // SAFETY: SQLite's own allocators all leave a readable word before a block.
+    if (by_caller != ours && !is_plain(by_caller)) || block.addr().get() % memory::page_size() < PREFIX {
+        return library(by_caller);
+    }
+    // SAFETY: the prefix is in the block's own page, so it can be read.
     let is_ours = control::owns(unsafe { Block::at(block) });
     library(match (is_ours, by_caller == ours) {
         (true, _) => ours,

@@ -85,7 +85,7 @@ pub fn host() -> Option<&'static sqalloc_host> {
 }
 
 pub fn is_host(candidate: &sqalloc_host) -> bool {
-    host().is_some_and(|host| host.libversion as usize == candidate.libversion as usize)
+    host().is_some_and(|host| host.release_memory as usize == candidate.release_memory as usize)
 }
 
 /// Makes `candidate` the host, unless another copy is. The caller keeps this apart from forks.
@@ -142,7 +142,7 @@ pub fn status(candidate: &sqalloc_host, code: c_int, reset: bool) -> Option<Stat
 
 pub fn ask_status(status64: StatusFn, code: c_int, reset: bool) -> Result<Status, c_int> {
     let (mut current, mut highwater) = (0, 0);
-    // SAFETY: callable at any time, and both results are writable.
+    // SAFETY: it initializes nothing, and both results are writable.
     match unsafe { status64(code, &mut current, &mut highwater, reset.into()) } {
         SQLITE_OK => Ok((current, highwater)),
         error => Err(error),
@@ -162,8 +162,10 @@ fn choose_mode(host: &sqalloc_host, in_slot: &sqlite3_mem_methods) -> Mode {
         (Some(Accounting::Ledger), Mode::Bypassed) => Mode::Ledger,
         (_, wanted) => wanted,
     };
+    // Without our `xShutdown`, MEMSTATUS would stay off under whatever allocator came next.
+    let will_undo = in_slot.xShutdown.map(|f| f as usize) == HOST_METHODS.xShutdown.map(|f| f as usize);
     match (MEMSTATUS.get(), wanted) {
-        _ if !methods::are_ours(in_slot) => Mode::Wrapped,
+        _ if !methods::are_ours(in_slot) || !will_undo => Mode::Wrapped,
         (Mode::Ledger, Mode::Ledger) if SMALL_MALLOC.load(Relaxed) => Mode::SmallMalloc,
         // SAFETY: called from `xInit`.
         (Mode::Ledger, Mode::Ledger) if !unsafe { limits::watch(host) } => Mode::NoMutexes,
@@ -187,13 +189,17 @@ unsafe extern "C" fn init(_: *mut c_void) -> c_int {
     };
     RUNNING.store(true, Release);
     let mode = choose_mode(host, &in_slot);
-    if mode == Mode::Ledger {
-        set_host_memstatus(host, false);
+    match mode {
+        Mode::Ledger => set_host_memstatus(host, false),
+        // Someone has to count, even in a build whose default is not to.
+        Mode::Asked | Mode::NoMutexes | Mode::SmallMalloc => set_host_memstatus(host, true),
+        _ => {}
     }
     MODE.set(mode);
     if host_does_not_count() {
-        // SAFETY: SQLite calls this function from inside its own allocations too, and stays loaded.
-        unsafe { control::set_reclaimer(host.release_memory) };
+        // SAFETY: with MEMSTATUS off it holds no lock round an allocation that this function takes, and
+        // `shutdown` withdraws it.
+        unsafe { control::set_reclaimer(Some(host.release_memory)) };
     }
     // SAFETY: called from `xInit`.
     unsafe { page_cache::wrap(host, host_does_not_count(), on_host_ready) };
@@ -203,7 +209,7 @@ unsafe extern "C" fn init(_: *mut c_void) -> c_int {
 
 /// The first moment at which the host's limit functions can be called without deadlock.
 fn on_host_ready() {
-    host().inspect(|host| limits::hand_over(host, mode() == Mode::Ledger));
+    host().inspect(|host| limits::hand_over(host, mode()));
 }
 
 unsafe extern "C" fn shutdown(_: *mut c_void) {
@@ -215,6 +221,8 @@ unsafe extern "C" fn shutdown(_: *mut c_void) {
             unsafe { limits::unwatch(host) };
             set_host_memstatus(host, true);
         }
+        // SAFETY: none is set.
+        unsafe { control::set_reclaimer(None) };
         RUNNING.store(false, Release);
         control::set_limits(settings::get().caps);
         direct::refresh();

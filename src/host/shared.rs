@@ -1,12 +1,13 @@
 //! The shared SQLite libraries that our symbols stand in front of, and the forwarding of calls to them.
 
 use super::library::{ConfigArguments, Library, Limit, Open, Status};
+use super::main_mutex::MainMutex;
 use super::{attach, direct, limits, serving};
-use crate::ffi::{SQLITE_ERROR, SQLITE_OK, sqalloc_host};
-use crate::os::loader::{Handle, Module};
+use crate::ffi::{SQLITE_CONFIG_HEAP, SQLITE_CONFIG_MALLOC, SQLITE_ERROR, SQLITE_MISUSE, SQLITE_OK, sqalloc_host};
+use crate::os::loader;
 use crate::os::lock::{ForkLock, Lock};
 use crate::os::stderr;
-use core::ffi::{CStr, c_char, c_int, c_void};
+use core::ffi::{c_char, c_int, c_void};
 use core::mem;
 use core::ops::Range;
 use core::ptr::{self, NonNull};
@@ -32,7 +33,10 @@ pub struct Sqlite {
     pub range: Range<usize>,
     /// `None` if it lacks something that serving it needs.
     pub host: Option<sqalloc_host>,
-    /// Whether any module links to it. If not, all its callers pass us by, with `dlsym`.
+    pub main_mutex: Option<MainMutex>,
+    /// Whether the program gave it an allocator, whose blocks may have anything or nothing before them.
+    has_own_allocator: AtomicBool,
+    /// Whether any module links to a SQLite. If not, all its callers pass us by, with `dlsym`.
     has_linked_callers: bool,
     considered: AtomicBool,
     capped: AtomicBool,
@@ -42,8 +46,8 @@ pub struct Sqlite {
     open: Option<OpenFn>,
     open16: Option<OpenFn>,
     open_v2: Option<unsafe extern "C" fn(*const c_void, *mut *mut c_void, c_int, *const c_char) -> c_int>,
-    malloc: Option<unsafe extern "C" fn(u64) -> *mut c_void>,
-    realloc: Option<unsafe extern "C" fn(*mut c_void, u64) -> *mut c_void>,
+    malloc: Option<unsafe extern "C" fn(c_int) -> *mut c_void>,
+    realloc: Option<unsafe extern "C" fn(*mut c_void, c_int) -> *mut c_void>,
     free: Option<unsafe extern "C" fn(*mut c_void)>,
     msize: Option<unsafe extern "C" fn(*mut c_void) -> u64>,
     status: Option<serving::StatusFn>,
@@ -65,32 +69,30 @@ pub fn holding(address: usize) -> Option<&'static Sqlite> {
 
 /// The copy that has our methods, if it is a shared one.
 pub fn served() -> Option<&'static Sqlite> {
-    holding(serving::host()?.libversion as usize)
+    holding(serving::host()?.release_memory as usize)
 }
 
-/// Adds the SQLite that `module` holds, unless it is known.
-pub fn register(module: &Module, has_linked_callers: bool) -> Option<&'static Sqlite> {
-    let handle = module.open()?;
-    let mut sqlite = Sqlite::look_up(&handle, module.range.clone(), has_linked_callers);
-    handle.pin();
+/// Adds the SQLite of a module that will stay loaded, unless it is known.
+pub fn register(range: Range<usize>, has_linked_callers: bool) -> &'static Sqlite {
+    let mut new = Sqlite::look_up(range, has_linked_callers);
     let _held = REGISTERING.lock();
-    holding(module.range.start).or_else(|| {
+    let sqlite = holding(new.range.start).unwrap_or_else(|| {
         let id = all().count();
         // Guessing where a pointer belongs would corrupt a heap.
         let slot = COPIES.get(id).unwrap_or_else(|| stderr::fatal(format_args!("over {MAX_COPIES} copies of SQLite")));
-        sqlite.id = id as u8;
-        Some(slot.get_or_init(|| sqlite))
-    })
+        new.id = id as u8;
+        slot.get_or_init(|| new)
+    });
+    direct::refresh();
+    sqlite
 }
 
 impl Sqlite {
-    fn look_up(handle: &Handle, range: Range<usize>, has_linked_callers: bool) -> Self {
-        // A symbol that is missing could otherwise be found in a dependency, which may be us.
-        let address = |name: &CStr| handle.symbol(name).filter(|found| range.contains(&found.addr().get()));
+    fn look_up(range: Range<usize>, has_linked_callers: bool) -> Self {
         macro_rules! function {
             ($name:literal) => {
                 // SAFETY: the field that this fills has the type that sqlite3.h gives the name.
-                address($name).map(|found| unsafe { as_function(found) })
+                loader::defined_at(range.start, $name).map(|found| unsafe { as_function(found) })
             };
         }
         let (config, status) = (function!(c"sqlite3_config"), function!(c"sqlite3_status64"));
@@ -106,9 +108,15 @@ impl Sqlite {
                 release_memory: function!(c"sqlite3_release_memory")?,
             })
         };
+        let main_mutex = || {
+            let (enter, leave) = (function!(c"sqlite3_mutex_enter")?, function!(c"sqlite3_mutex_leave")?);
+            Some(MainMutex { alloc: function!(c"sqlite3_mutex_alloc")?, enter, leave })
+        };
         Self {
             id: 0,
             host: host(),
+            main_mutex: main_mutex(),
+            has_own_allocator: AtomicBool::new(false),
             has_linked_callers,
             considered: AtomicBool::new(false),
             capped: AtomicBool::new(false),
@@ -118,8 +126,8 @@ impl Sqlite {
             open: function!(c"sqlite3_open"),
             open16: function!(c"sqlite3_open16"),
             open_v2: function!(c"sqlite3_open_v2"),
-            malloc: function!(c"sqlite3_malloc64"),
-            realloc: function!(c"sqlite3_realloc64"),
+            malloc: function!(c"sqlite3_malloc"),
+            realloc: function!(c"sqlite3_realloc"),
             free: function!(c"sqlite3_free"),
             msize: function!(c"sqlite3_msize"),
             status,
@@ -132,15 +140,40 @@ impl Sqlite {
     /// Attaches, if that is still possible. It comes before every call that could initialize this copy.
     #[inline]
     pub fn consider(&self) {
+        if self.considered.load(Acquire) {
+            return;
+        }
+        match self.main_mutex.filter(|_| serving::host().is_none() && !self.is_initialized()) {
+            // Other threads may be initializing it, by calls that pass us by.
+            Some(mutex) => {
+                attach::prepare(mutex);
+                mutex.around(|| self.consider_alone());
+            }
+            None => self.consider_alone(),
+        }
+    }
+
+    /// The same for `sqlite3_config`, which may overlap no other call, but which SQLite itself makes with
+    /// its main mutex held.
+    fn consider_alone(&self) {
         if !self.considered.load(Acquire) && attach::automatically(self.host.as_ref(), self.has_linked_callers) {
             self.considered.store(true, Release);
         }
     }
 
+    fn is_initialized(&self) -> bool {
+        // SAFETY: no such option exists, so it takes no argument. Only the error differs.
+        self.config.is_some_and(|config| unsafe { config(c_int::MAX) } == SQLITE_MISUSE)
+    }
+
+    pub fn has_own_allocator(&self) -> bool {
+        self.has_own_allocator.load(Relaxed)
+    }
+
     /// `sqlite3_initialize` with nothing added, for a copy that is already served.
     #[inline(always)]
     pub fn initialize_again(&self) -> c_int {
-        // SAFETY: callable at any time.
+        // SAFETY: it takes no pointer, and the program made this very call.
         self.initialize.map_or(SQLITE_ERROR, |initialize| unsafe { initialize() })
     }
 
@@ -157,19 +190,31 @@ impl Sqlite {
     }
 }
 
+/// For the `int` functions, which every release has. What does not fit stays too large.
+fn narrow(size: u64) -> c_int {
+    size.try_into().unwrap_or(c_int::MAX)
+}
+
 /// # Safety
 /// `F` is a function pointer, of the type of the function at `address`.
-unsafe fn as_function<F>(address: NonNull<c_void>) -> F {
+unsafe fn as_function<F>(address: usize) -> F {
     const { assert!(size_of::<F>() == size_of::<usize>()) };
     // SAFETY: the caller's promise.
     unsafe { mem::transmute_copy(&address) }
 }
 
 impl Library for Sqlite {
-    unsafe fn config(&self, option: c_int, [a, b, c, d]: ConfigArguments) -> c_int {
-        self.consider();
+    unsafe fn config(&self, option: c_int, [a, b, c, d]: ConfigArguments, caller: usize) -> c_int {
+        if !self.considered.load(Acquire) {
+            self.main_mutex.inspect(|&mutex| attach::prepare(mutex));
+            self.consider_alone();
+        }
         // SAFETY: the caller's arguments, in the registers that they came in.
         let result = self.config.map_or(SQLITE_ERROR, |config| unsafe { config(option, a, b, c, d) });
+        if result == SQLITE_OK && matches!(option, SQLITE_CONFIG_MALLOC | SQLITE_CONFIG_HEAP) {
+            // A call from inside is SQLite choosing its default.
+            self.has_own_allocator.store(!self.range.contains(&caller), Relaxed);
+        }
         if let (SQLITE_OK, Some(host)) = (result, self.served_host()) {
             attach::configured(host, option, a.addr() as c_int);
         }
@@ -206,13 +251,13 @@ impl Library for Sqlite {
             return direct::malloc(size);
         }
         self.consider();
-        // SAFETY: callable at any time.
-        self.malloc.map_or(ptr::null_mut(), |malloc| unsafe { malloc(size) })
+        // SAFETY: it takes no pointer, and the program made this very call.
+        self.malloc.map_or(ptr::null_mut(), |malloc| unsafe { malloc(narrow(size)) })
     }
 
     unsafe fn realloc(&self, block: NonNull<c_void>, size: u64) -> *mut c_void {
         // SAFETY: the caller's promise.
-        self.realloc.map_or(ptr::null_mut(), |realloc| unsafe { realloc(block.as_ptr(), size) })
+        self.realloc.map_or(ptr::null_mut(), |realloc| unsafe { realloc(block.as_ptr(), narrow(size)) })
     }
 
     unsafe fn free(&self, block: NonNull<c_void>) {
@@ -236,7 +281,7 @@ impl Library for Sqlite {
             Limit::Soft => self.soft_limit,
             Limit::Hard => self.hard_limit,
         };
-        // SAFETY: callable at any time.
+        // SAFETY: it takes no pointer, and the program made this very call.
         let prior = function.map_or(-1, |function| unsafe { function(limit) });
         self.host.as_ref().filter(|_| limit >= 0).inspect(|host| limits::impose_caps(host));
         prior

@@ -1,13 +1,14 @@
 //! What the dynamic loader knows: modules, their symbols, and the call stack.
 //!
 //! `dlopen`, `dlsym` and `dladdr` take a lock that is held while constructors run, and a constructor may
-//! call us. So none of our locks may be held round anything here but [`find`] and [`identity`].
+//! call us. So none of our locks may be held round [`Module::open`], [`Handle`], [`global_symbol`] or [`Frame`].
 
 use super::lock::{ForkLock, Lock};
+use super::symbols::{self, Symbols};
 use core::ffi::{CStr, c_char, c_int, c_void};
 use core::ops::Range;
 use core::ptr::{self, NonNull};
-use core::{fmt, mem, slice};
+use core::{fmt, mem};
 
 /// A forked child inherits the lock that `dl_iterate_phdr` takes, so walks are kept apart from forks.
 static WALKING: Lock<()> = Lock::new(());
@@ -58,20 +59,17 @@ fn walk(mut visit: &mut dyn FnMut(&libc::dl_phdr_info) -> bool) {
 }
 
 fn extent(info: &libc::dl_phdr_info) -> Range<usize> {
-    // SAFETY: the loader's record describes this many program headers.
-    let headers = unsafe { slice::from_raw_parts(info.dlpi_phdr, info.dlpi_phnum.into()) };
-    let loaded = || headers.iter().filter(|header| header.p_type == libc::PT_LOAD);
+    let loaded = || symbols::program_headers(info).iter().filter(|header| header.p_type == libc::PT_LOAD);
     let start = loaded().map(|header| header.p_vaddr).min().unwrap_or(0);
     let end = loaded().map(|header| header.p_vaddr + header.p_memsz).max().unwrap_or(0);
     info.dlpi_addr.wrapping_add(start) as usize..info.dlpi_addr.wrapping_add(end) as usize
 }
 
-/// The first module whose index and address range satisfy `wanted`.
-pub fn find(wanted: impl Fn(usize, &Range<usize>) -> bool) -> Option<Module> {
+pub fn module_at(address: usize) -> Option<Module> {
     let (mut found, mut index) = (None, 0);
     walk(&mut |info| {
         let range = extent(info);
-        if wanted(index, &range) {
+        if range.contains(&address) {
             let module = found.insert(Module { range, index, path: [0; _] });
             // SAFETY: glibc names every module, the program with "".
             let path = unsafe { CStr::from_ptr(info.dlpi_name) }.to_bytes();
@@ -84,18 +82,33 @@ pub fn find(wanted: impl Fn(usize, &Range<usize>) -> bool) -> Option<Module> {
     found
 }
 
-pub fn module_at(address: usize) -> Option<Module> {
-    find(|_, range| range.contains(&address))
+/// Shows `visit` each module's index, addresses and symbols, in load order, until it returns true.
+pub fn any_symbols(mut visit: impl FnMut(usize, Range<usize>, &Symbols<'_>) -> bool) -> bool {
+    let (mut done, mut index) = (false, 0);
+    walk(&mut |info| {
+        // SAFETY: the record of this very step.
+        done = unsafe { Symbols::of(info) }.is_some_and(|symbols| visit(index, extent(info), &symbols));
+        index += 1;
+        done
+    });
+    done
 }
 
-/// Every module, in load order.
-pub fn modules() -> impl Iterator<Item = Module> {
-    (0..).map_while(|wanted| find(|index, _| index == wanted))
+/// A symbol that the module at `address` itself defines.
+pub fn defined_at(address: usize, name: &CStr) -> Option<usize> {
+    let mut found = None;
+    any_symbols(|_, range, symbols| range.contains(&address).then(|| found = symbols.defined(name)).is_some());
+    found
+}
+
+/// An address inside this library.
+pub fn own_address() -> usize {
+    own_address as *const () as usize
 }
 
 /// The module that holds this library.
 pub fn own_module() -> Option<Module> {
-    module_at(own_module as *const () as usize)
+    module_at(own_address())
 }
 
 /// Makes `dlclose` leave this library in place: SQLite and exiting threads hold pointers into it.
@@ -156,21 +169,22 @@ fn hash(bias: usize, path: &CStr) -> u64 {
 pub struct Handle(NonNull<c_void>);
 
 impl Module {
-    /// `None` for the program, whose symbols are the global ones.
+    /// `None` for the program, whose symbols are the global ones. The module's code must be in use, since
+    /// glibc runs any constructors of it and its dependencies that are still to come.
     pub fn open(&self) -> Option<Handle> {
         if self.index == 0 {
             return None;
         }
-        // SAFETY: `path` ends in a NUL, and RTLD_NOLOAD runs no new code.
+        // SAFETY: `path` ends in a NUL, and RTLD_NOLOAD loads nothing new.
         let handle = unsafe { libc::dlopen(self.path.as_ptr().cast(), libc::RTLD_LAZY | libc::RTLD_NOLOAD) };
         checked(handle).map(Handle)
     }
 }
 
 impl Handle {
-    pub fn symbol(&self, name: &CStr) -> Option<NonNull<c_void>> {
+    pub fn symbol(&self, name: &CStr) -> Option<usize> {
         // SAFETY: the handle is open.
-        checked(unsafe { libc::dlsym(self.0.as_ptr(), name.as_ptr()) })
+        checked(unsafe { libc::dlsym(self.0.as_ptr(), name.as_ptr()) }).map(|found| found.addr().get())
     }
 
     /// Keeps the module loaded for good.
@@ -187,7 +201,7 @@ impl Drop for Handle {
 }
 
 /// Finds a symbol in the global scope.
-pub fn global_symbol(name: &CStr) -> Option<NonNull<c_void>> {
+pub fn global_symbol(name: &CStr) -> Option<usize> {
     // Not RTLD_DEFAULT, which would also search the libraries loaded together with this one.
     // SAFETY: opening the program runs no code.
     checked(unsafe { libc::dlopen(ptr::null(), libc::RTLD_LAZY) }).map(Handle)?.symbol(name)

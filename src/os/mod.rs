@@ -7,6 +7,7 @@ pub mod loader;
 pub mod lock;
 pub mod memory;
 pub mod stderr;
+pub mod symbols;
 pub mod thread;
 pub mod tls;
 

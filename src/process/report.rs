@@ -8,7 +8,7 @@ use crate::backends::heap::{self, Cache, Class};
 use crate::config::settings::Report;
 use crate::config::slot;
 use crate::host::serving::{self, Mode};
-use crate::host::{attach, discovery, linked};
+use crate::host::{attach, discovery, linked, shared};
 use crate::os::stderr::{self, Stderr};
 use core::ffi::CStr;
 use core::fmt::{self, Display, Write};
@@ -40,12 +40,12 @@ fn why_inactive() -> Option<&'static str> {
         Some(host) if serving::current_methods(host).is_some() => "SQLite is loaded but was never initialized",
         Some(_) => "the program installed its own allocator",
         None if slot::custom().is_some() => "the program installed its own allocator",
-        None => match discovery::any() {
-            Some(sqlite) if sqlite.host.is_none() => "this SQLite is older than 3.31",
-            Some(_) => "SQLite is loaded, but no call to it came through sqalloc; call sqalloc_install",
-            None if linked::address().is_some() => "SQLite is linked statically; call sqalloc_install",
-            None => "no shared SQLite was loaded; one that is linked statically needs sqalloc_install",
-        },
+        None if shared::all().any(|sqlite| sqlite.host.is_none()) => "this SQLite is older than 3.31",
+        None if discovery::loaded()[0].is_some() => {
+            "SQLite is loaded, but no call to it came through sqalloc; call sqalloc_install"
+        }
+        None if linked::address().is_some() => "SQLite is linked statically; call sqalloc_install",
+        None => "no shared SQLite was loaded; one that is linked statically needs sqalloc_install",
     })
 }
 

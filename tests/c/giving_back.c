@@ -63,6 +63,22 @@ static void idle_threads_hold_little(void) {
   join_threads(idlers);
 }
 
+/* Cached blocks that are each the last of their span would keep all those spans. */
+static void after_frees_in_random_order(void) {
+  static void *blocks[400000];
+  uint64_t seed = 1;
+  for (int i = 0; i < COUNT(blocks); i++) blocks[i] = must_allocate(1 + next_random(&seed) % 500);
+  for (int left = COUNT(blocks); left > 0; left--) {
+    void **chosen = &blocks[next_random(&seed) % (uint32_t)left], *busy[64];
+    sqlite3_free(*chosen);
+    *chosen = blocks[left - 1];
+    if (left % 100) continue;
+    for (int i = 0; i < COUNT(busy); i++) busy[i] = must_allocate(1 + next_random(&seed) % 500);
+    for (int i = 0; i < COUNT(busy); i++) sqlite3_free(busy[i]);
+  }
+  CHECK_THAT(snapshot().held, <, 10 * MIB);
+}
+
 static void grow_and_drop(void) {
   sqlite3 *db = open_database(":memory:");
   OK(try_sql(db, "CREATE TABLE t(x);" SERIES(3000) "INSERT INTO t SELECT zeroblob(1000) FROM n"));
@@ -85,4 +101,5 @@ static void a_warm_loop_makes_no_system_calls(void) {
   without_system_calls(a_few_rounds, many_rounds);
 }
 
-MAIN(CASE(after_a_burst), CASE(idle_threads_hold_little), CASE(a_warm_loop_makes_no_system_calls))
+MAIN(CASE(after_a_burst), CASE(idle_threads_hold_little), CASE(after_frees_in_random_order),
+     CASE(a_warm_loop_makes_no_system_calls))

@@ -44,6 +44,8 @@ static void sqlite_counts(void) {
   CHECK_THAT(sqlite3_memory_used(), ==, snapshot().in_use);
   sqalloc_hard_limit(MIB);
   CHECK_THAT(try_sql(db, "SELECT randomblob(5000000)"), ==, SQLITE_NOMEM);
+  sqlite3_hard_heap_limit64(0);
+  OK(try_sql(db, "SELECT randomblob(5000000)"));
   OK(sqlite3_close(db));
 }
 

@@ -44,6 +44,31 @@ static void in_turn(void) {
   }
 }
 
+/* Arguments: two plug-ins, then which of them changes its allocator, and with which function. */
+static void beside_another_allocator(void) {
+  void *both[2] = {load(arguments[0]), load(arguments[1])};
+  for (int i = 0; i < 4; i++) {
+    if (i == atoi(arguments[2])) FUNCTION(both[i], void, arguments[3], (void))();
+    CHECK_THAT(FUNCTION(both[i % 2], long long, "plugin_work", (void))(), >, 200000);
+  }
+}
+
+/* Prints the result of opening through the last plug-in. */
+static void tail_call(void) {
+  void *db, *last = NULL;
+  for (int i = 0; arguments[i]; i++) last = load(arguments[i]);
+  printf("%d", FUNCTION(last, int, "plugin_open", (void **))(&db));
+}
+
+static void race_to_initialize(void) {
+  plugins[plugin_count++] = load(arguments[0]);
+  Threads other = start_threads(1, FUNCTION(plugins[0], void *, "plugin_pass_by", (void *)));
+  void *db;
+  for (volatile int spin = atoi(arguments[1]); spin > 0; spin--) continue;
+  OK(FUNCTION(plugins[0], int, "plugin_open", (void **))(&db));
+  join_threads(other);
+}
+
 /* As a foreign-function interface does. */
 static void by_handle(void) {
   void *sqlite = load(arguments[0]), *db;
@@ -80,4 +105,5 @@ static void open_and_close(void) {
   CHECK_THAT(process_bytes("VmRSS:"), <, resident + 512 * KIB);
 }
 
-MAIN(CASE(together), CASE(in_turn), CASE(by_handle), CASE(open_and_close))
+MAIN(CASE(together), CASE(in_turn), CASE(beside_another_allocator), CASE(tail_call), CASE(race_to_initialize),
+     CASE(by_handle), CASE(open_and_close))

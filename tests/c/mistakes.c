@@ -39,6 +39,14 @@ static void overwritten_prefix(void) {
   sqlite3_free(block);
 }
 
+static void overwritten_prefix_of_a_free_block(void) {
+  char *blocks[8];
+  for (int i = 0; i < COUNT(blocks); i++) blocks[i] = make_the_block();
+  sqlite3_free(blocks[7]);
+  blocks[7][-8] = 0;
+  for (int i = 0; i < 100; i++) make_the_block();
+}
+
 static void foreign_free(void) {
   char *block = make_the_block();
   sqlite3_free((char *)memset(block, 'x', 48) + 32);
@@ -79,4 +87,4 @@ static void junk(void) {
 
 MAIN(CASE(double_free), CASE(double_free_across_threads), CASE(resize_after_free), CASE(overwritten_prefix),
      CASE(foreign_free), CASE(overrun), CASE(underrun), CASE(write_after_free), CASE(write_after_free_then_reuse),
-     CASE(leak), CASE(junk))
+     CASE(overwritten_prefix_of_a_free_block), CASE(leak), CASE(junk))

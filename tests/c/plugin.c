@@ -1,5 +1,6 @@
 /* A module that needs SQLite, as a language's binding does. */
 #include "check.h"
+#include <sys/mman.h>
 
 #ifdef INITIALIZE_EARLY
 /* A needed library's constructor runs before a preloaded one's, and this call does not come to sqalloc. */
@@ -31,3 +32,34 @@ void *plugin_block(void) { return sqlite3_mprintf("%s", "a block"); }
 
 /* Optimized to a tail call, which hides this module from the return address. */
 void plugin_free(void *block) { sqlite3_free(block); }
+
+/* Another tail call. */
+int plugin_open(sqlite3 **db) { return sqlite3_open(":memory:", db); }
+
+/* Initializes SQLite by a call that a library which binds its own symbols keeps to itself. */
+void *plugin_pass_by(void *unused) {
+  sqlite3_vfs_find(NULL);
+  return unused;
+}
+
+static sqlite3_mem_methods inner;
+
+/* A wrapper whose pointers are not the inner allocator's. */
+static void *outer_malloc(int size) { return (char *)inner.xMalloc(size + 16) + 16; }
+static void outer_free(void *block) { inner.xFree((char *)block - 16); }
+static void *outer_realloc(void *block, int size) { return (char *)inner.xRealloc((char *)block - 16, size + 16) + 16; }
+static int outer_size(void *block) { return inner.xSize((char *)block - 16) - 16; }
+
+void plugin_wrap(void) {
+  OK(sqlite3_config(SQLITE_CONFIG_GETMALLOC, &inner));
+  sqlite3_mem_methods outer = inner;
+  outer.xMalloc = outer_malloc, outer.xFree = outer_free, outer.xRealloc = outer_realloc, outer.xSize = outer_size;
+  OK(sqlite3_config(SQLITE_CONFIG_MALLOC, &outer));
+}
+
+/* memsys5 puts nothing before a block, and here its first one follows a page that cannot be read. */
+void plugin_use_memsys5(void) {
+  char *buffer = mmap(NULL, 8 * MIB, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+  OK(mprotect(buffer, 4096, PROT_NONE));
+  OK(sqlite3_config(SQLITE_CONFIG_HEAP, buffer + 4096, 4 * MIB + 4 * MIB / 64, 64));
+}

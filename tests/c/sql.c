@@ -1,6 +1,7 @@
 /* Heap limits and a program's own choices, under real queries. Stock SQLite passes too. */
 #include "check.h"
 #include "own_methods.h"
+#include <sys/wait.h>
 
 static void threaded(void) {
   run_threads(4, do_some_sql);
@@ -221,6 +222,26 @@ static void restarts(void) {
   }
 }
 
+static void forks_once(void) {
+  int status;
+  pid_t child = fork();
+  if (child == 0) alarm(60);
+  do_some_sql(NULL);
+  if (child == 0) _exit(0);
+  CHECK(waitpid(child, &status, 0) == child && status == 0);
+}
+
+static void ignore_shutdown(void *unused) { (void)unused; }
+
+static void own_allocator_after_a_changed_table(void) {
+  OK(sqlite3_config(SQLITE_CONFIG_GETMALLOC, &wrapped));
+  wrapped.xShutdown = ignore_shutdown;
+  OK(sqlite3_config(SQLITE_CONFIG_MALLOC, &wrapped));
+  threaded();
+  OK(sqlite3_shutdown());
+  own_allocator();
+}
+
 static void log_into(void *codes, int code, const char *message) {
   *(int *)codes = strcmp(message, "hello") == 0 ? code : -1;
 }
@@ -247,4 +268,5 @@ MAIN(CASE(threaded), CASE(hard_limit_by_pragma), CASE(hard_limit_by_function), C
      CASE(soft_limit_from_outside), CASE(cache_grows_again_without_a_limit), CASE(large_sort),
      CASE(large_sort_in_small_blocks), CASE(other_status_codes), CASE(largest_request_is_not_rounded),
      CASE(own_allocator), CASE(wrapped_allocator), CASE(wrapped_after_shutdown), CASE(own_page_cache), CASE(own_heap),
-     CASE(single_threaded), CASE(restarts), CASE(other_options_keep_their_arguments))
+     CASE(single_threaded), CASE(restarts), CASE(forks_once), CASE(own_allocator_after_a_changed_table),
+     CASE(other_options_keep_their_arguments))

@@ -91,6 +91,22 @@ static void short_lived_threads(void) {
   CHECK_THAT(process_bytes("VmRSS:"), <, resident + MIB);
 }
 
+static void *trim_with_a_cancel_pending(void *unused) {
+  OK(pthread_cancel(pthread_self()));
+  for (int i = 0; i < 300; i++) sqalloc_trim();
+  return unused;
+}
+
+/* A trim waits for busy threads, and must not be cancelled while it holds the ledger. */
+static void cancellation(void) {
+  void *result;
+  Threads busy = start_threads(16, churn_until_stopped);
+  OK(pthread_join(start_threads(1, trim_with_a_cancel_pending).ids[0], &result));
+  CHECK(result != PTHREAD_CANCELED);
+  __atomic_store_n(&stop, 1, __ATOMIC_RELAXED);
+  join_threads(busy);
+}
+
 static int channel[2];
 
 static void *produce_or_consume(void *role) {
@@ -224,4 +240,4 @@ static void stress(void) {
 }
 
 MAIN(CASE(forks), CASE(short_lived_threads), CASE(producers_and_consumers), CASE(exit_while_threads_run),
-     CASE(the_os_says_no), CASE(many_large_blocks), CASE(stress))
+     CASE(the_os_says_no), CASE(many_large_blocks), CASE(cancellation), CASE(stress))
