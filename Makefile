@@ -19,7 +19,7 @@ CMAKEDIR = $(LIBDIR)/cmake/sqalloc
 # Apart from `cargo build`, whose library has no soname.
 OUT := $(or $(CARGO_TARGET_DIR),target)/install
 BUILT := $(OUT)/built-for-$(subst /,_,$(LIBRARY_FROM_BINDIR))
-SOURCES := Makefile Cargo.lock $(shell find Cargo.toml build.rs src launcher packaging -name '*.rs' -o -name Cargo.toml)
+SOURCES := Makefile Cargo.lock $(shell find Cargo.toml build.rs src launcher packaging -name '*.rs' -o -name '*.ld' -o -name Cargo.toml)
 
 .PHONY: all install uninstall
 

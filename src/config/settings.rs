@@ -7,7 +7,7 @@ use crate::backends::{fixed, heap};
 use crate::ledger::Limits;
 use crate::os::{environment, stderr};
 use core::ffi::CStr;
-use core::sync::atomic::Ordering::Relaxed;
+use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::OnceLock;
 
 /// Who keeps SQLite's memory statistics and heap limits.
@@ -35,10 +35,28 @@ pub struct Settings {
     pub injects_faults: bool,
 }
 
+static NONE_IS_SET: AtomicBool = AtomicBool::new(false);
+
+/// Looks at the environment, once, before the program can change it. Returns false if it sets nothing.
+#[inline(always)]
+pub fn look() -> bool {
+    let any = environment::has_prefix(b"SQALLOC_");
+    NONE_IS_SET.store(!any, Relaxed);
+    any
+}
+
+/// Whether the operator asked to hear something at exit.
+#[inline(always)]
+pub fn wants_report() -> bool {
+    !NONE_IS_SET.load(Relaxed) && (get().report.is_some() || get().injects_faults)
+}
+
 /// The first call also passes the backend, faults and limits on to the allocator.
+#[inline(never)]
 pub fn get() -> &'static Settings {
+    static DEFAULTS: Settings = Settings { report: None, accounting: None, caps: Limits::NONE, injects_faults: false };
     static SETTINGS: OnceLock<Settings> = OnceLock::new();
-    SETTINGS.get_or_init(load)
+    if NONE_IS_SET.load(Relaxed) { &DEFAULTS } else { SETTINGS.get_or_init(load) }
 }
 
 fn read<T>(name: &CStr, takes: &str, parse: impl FnOnce(&[u8]) -> Option<T>) -> Option<T> {

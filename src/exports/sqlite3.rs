@@ -11,16 +11,18 @@ use crate::host::library::{Limit, Open};
 use crate::host::shared::Sqlite;
 use crate::host::{direct, routes, routing};
 use crate::os::stderr;
-use crate::process::fork;
+use crate::process;
 use core::ffi::{c_char, c_int, c_void};
 use core::ptr::NonNull;
 
 /// Does only what is safe before libc is initialized. The result is ignored.
+#[unsafe(link_section = "sqalloc_always")]
 pub extern "C" fn at_relocation() -> usize {
-    fork::register();
+    process::at_relocation();
     0
 }
 
+#[unsafe(link_section = "sqalloc_always")]
 pub extern "C" fn at_load() {
     routes::attach_at_load();
 }

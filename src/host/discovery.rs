@@ -9,6 +9,13 @@ use core::ffi::CStr;
 /// A function that every SQLite has, that we do not export, and whose address programs do not take.
 const MARKER: &CStr = c"sqlite3_release_memory";
 
+/// Whether other modules' calls come to our symbols. If we were loaded with `RTLD_LOCAL`, they do not.
+fn stands_in_front() -> bool {
+    linked::address().is_some()
+        || loader::own_module().is_some_and(|own| own.index == 0)
+        || loader::global_symbol(c"sqalloc_version").is_some()
+}
+
 /// The addresses of the marker in the first two shared libraries that hold a SQLite.
 pub fn loaded() -> [Option<usize>; 2] {
     let mut found = [None; 2];
@@ -24,7 +31,7 @@ pub fn loaded() -> [Option<usize>; 2] {
 pub fn for_caller(caller: Option<&Module>) -> Option<&'static Sqlite> {
     match loaded() {
         [None, _] => None,
-        [Some(only), None] if slot::custom().is_none() => at(only),
+        [Some(only), None] if slot::custom().is_none() && stands_in_front() => at(only),
         _ => at(ask_the_loader(caller)?),
     }
 }
@@ -60,7 +67,7 @@ fn has_linked_callers() -> bool {
     })
 }
 
-/// Any shared SQLite in the process.
+/// Any shared SQLite whose callers may come to us.
 pub fn any() -> Option<&'static Sqlite> {
-    shared::all().next().or_else(|| at(loaded()[0]?))
+    shared::all().next().or_else(|| at(loaded()[0].filter(|_| stands_in_front())?))
 }

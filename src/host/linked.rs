@@ -5,11 +5,13 @@ use crate::ffi::{self, sqalloc_host};
 use crate::os::loader::{self, weak};
 use core::ffi::{c_char, c_int, c_void};
 
+#[inline(always)]
 fn release_memory() -> Option<unsafe extern "C" fn(c_int) -> c_int> {
     weak!("sqlite3_release_memory" as unsafe extern "C" fn(c_int) -> c_int)
 }
 
 /// An address inside the linked SQLite.
+#[inline(always)]
 pub fn address() -> Option<usize> {
     release_memory().map(|function| function as usize)
 }

@@ -12,17 +12,25 @@ use crate::os::loader;
 
 /// Attaches to a SQLite that was loaded along with us. It cannot wait for a first call, because a
 /// library that binds its own symbols initializes itself without one.
+#[inline(always)]
 pub fn attach_at_load() {
-    let sqlite = linked::address().filter(|_| linked::is_behind_us()).and_then(discovery::at);
-    sqlite.inspect(|sqlite| sqlite.consider());
+    #[inline(never)]
+    fn attach(address: usize) {
+        linked::is_behind_us().then(|| discovery::at(address)).flatten().inspect(|sqlite| sqlite.consider());
+    }
+    if let Some(address) = linked::address() {
+        attach(address);
+    }
 }
 
 /// Installs us in the program's SQLite: the one linked with it or, failing that, any that it has loaded.
 pub fn install(accounting: Accounting) -> Result<(), Refusal> {
-    let is_static =
-        linked::address().is_some_and(|address| loader::own_module().is_some_and(|own| own.range.contains(&address)));
-    let shared =
-        linked::address().map_or_else(discovery::any, |address| (!is_static).then(|| discovery::at(address))?);
+    let is_beside_us = |address: usize| loader::own_module().is_some_and(|own| own.range.contains(&address));
+    let shared = match linked::address() {
+        Some(address) if is_beside_us(address) => None,
+        Some(address) => discovery::at(address),
+        None => discovery::any(),
+    };
     let (host, mutex) =
         shared.map_or_else(|| (linked::host(), linked::main_mutex()), |sqlite| (sqlite.host, sqlite.main_mutex));
     let host = host.ok_or(Refusal::NoSqlite)?;

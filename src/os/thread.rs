@@ -66,6 +66,7 @@ impl Backoff {
 type ForkHandler = unsafe extern "C" fn();
 
 /// Installs `fork` handlers for good. They are skipped if libc has no memory for them.
+#[inline(always)]
 pub fn at_fork(prepare: ForkHandler, parent: ForkHandler, child: ForkHandler) {
     // What `pthread_atfork` calls. Unlike that, it is reached without the PLT, and so during relocation too.
     unsafe extern "C" {

@@ -9,6 +9,7 @@ use crate::os::{loader, thread};
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 /// The sooner the better: a handler registered before ours runs while we hold every lock.
+#[inline(always)]
 pub fn register() {
     static REGISTERED: AtomicBool = AtomicBool::new(false);
     if !REGISTERED.swap(true, Relaxed) {

@@ -19,7 +19,7 @@ allocator::c_library!(export);
 // A preloaded library's constructor runs after all other libraries', too late to be first with its fork
 // handlers. The resolver of an indirect function runs before any constructor.
 core::arch::global_asm!(
-    ".pushsection .text.sqalloc_early,\"ax\",@progbits",
+    ".pushsection sqalloc_always,\"ax\",@progbits",
     ".type sqalloc_early,@gnu_indirect_function",
     "sqalloc_early: jmp {resolver}",
     ".popsection",

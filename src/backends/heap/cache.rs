@@ -17,7 +17,7 @@ const MIN_BUDGET: usize = 128 << 10;
 const MAX_BUDGET: usize = 1 << 20;
 const MAX_BIN_BLOCKS: usize = 1024;
 /// One trip to the arena moves at most this much.
-const BATCH_BYTES: usize = 16 << 10;
+const BATCH_BYTES: usize = 32 << 10;
 const BATCH_BLOCKS: usize = 32;
 /// Each time a thread has taken this much, its bins of blocks above `DECAY_ABOVE` are halved. So a
 /// thread that is growing, and about to set the process's peak, caches little.
@@ -34,13 +34,13 @@ struct Bin {
     blocks: FreeList,
     size: u32,
     /// The capacity less the blocks held.
-    room: u16,
-    capacity: u16,
+    room: u32,
 }
 
 #[repr(C)]
 pub struct Cache {
     bins: [Bin; classes::COUNT],
+    capacities: [u16; classes::COUNT],
     /// Whether each bin overflowed since its last miss.
     overflowed: [bool; classes::COUNT],
     /// The bytes that the bins hold when all are full.
@@ -58,9 +58,17 @@ unsafe impl Send for Cache {}
 impl Cache {
     pub fn new() -> Self {
         CACHES.fetch_add(1, Relaxed);
-        let mut bins = [const { Bin { blocks: FreeList::EMPTY, size: 0, room: 0, capacity: 0 } }; _];
+        let mut bins = [const { Bin { blocks: FreeList::EMPTY, size: 0, room: 0 } }; _];
         Class::all().zip(&mut bins).for_each(|(class, bin): (Class, &mut Bin)| bin.size = class.size() as u32);
-        Self { bins, overflowed: [false; _], capacity: 0, taken: 0, released: 0, arena: arena::join() }
+        Self {
+            bins,
+            capacities: [0; _],
+            overflowed: [false; _],
+            capacity: 0,
+            taken: 0,
+            released: 0,
+            arena: arena::join(),
+        }
     }
 
     /// The same as `class.size()`, from a cache line that is about to be used anyway.
@@ -165,7 +173,7 @@ impl Cache {
         let bin = &mut self.bins[class.index()];
         let taken = arena::take(self.arena, class, batch.min(bin.room as usize + 1), &mut bin.blocks);
         let block = bin.blocks.pop()?;
-        bin.room -= taken as u16 - 1;
+        bin.room -= taken as u32 - 1;
         self.taken += taken * class.stride();
         self.released = self.released.saturating_sub(taken * class.stride());
         Some(class.revive(block, class.size()))
@@ -192,7 +200,7 @@ impl Cache {
     }
 
     fn bin_capacity(&self, class: Class) -> usize {
-        self.bins[class.index()].capacity.into()
+        self.capacities[class.index()].into()
     }
 
     /// Raises a bin's capacity as far as the budget allows, at the cost of all bins if it is spent.
@@ -217,18 +225,17 @@ impl Cache {
 
     fn resize(&mut self, class: Class, capacity: usize) {
         self.drain(class, capacity, None);
+        let old = usize::from(core::mem::replace(&mut self.capacities[class.index()], capacity as u16));
         let bin = &mut self.bins[class.index()];
-        let old = usize::from(bin.capacity);
-        bin.room = (bin.room as usize + capacity - old) as u16;
-        bin.capacity = capacity as u16;
+        bin.room = (bin.room as usize + capacity - old) as u32;
         self.capacity = self.capacity + capacity * class.stride() - old * class.stride();
     }
 
     /// Gives back all but `keep` of a bin's blocks, and `extra`, a freed block of the same class.
     fn drain(&mut self, class: Class, keep: usize, extra: Option<Block>) {
         let bin = &mut self.bins[class.index()];
-        let excess = (usize::from(bin.capacity) - bin.room as usize).saturating_sub(keep);
-        bin.room += excess as u16;
+        let excess = (usize::from(self.capacities[class.index()]) - bin.room as usize).saturating_sub(keep);
+        bin.room += excess as u32;
         let blocks = extra.into_iter().chain(iter::from_fn(|| bin.blocks.pop()).take(excess));
         // SAFETY: a bin holds only freed blocks of its class, and these leave it.
         self.released += unsafe { arena::give(class, blocks) };
