@@ -107,12 +107,40 @@ pub fn populate(start: NonNull<u8>, len: usize) {
 
 /// Faults in the [`HUGE_PAGE`] at `start`, as a huge page if the kernel has one.
 pub fn populate_huge(start: NonNull<u8>) {
-    // SAFETY: this advice changes no content.
-    unsafe { advise(start, HUGE_PAGE, libc::MADV_HUGEPAGE) };
-    populate(start, HUGE_PAGE);
-    // The page stays huge, but khugepaged will not refill parts that are discarded later.
-    // SAFETY: as above.
-    unsafe { advise(start, HUGE_PAGE, libc::MADV_NOHUGEPAGE) };
+    advise_as_huge(start, libc::MADV_POPULATE_WRITE);
+}
+
+/// Makes the [`HUGE_PAGE`] at `start` a huge page, if nearly all of it is resident anyway. Before Linux 6.1
+/// it does nothing.
+pub fn collapse_if_resident(start: NonNull<u8>) {
+    let mut pages = [0_u8; HUGE_PAGE / 4096];
+    // SAFETY: no page is smaller than 4096 bytes, so `pages` has a byte for each.
+    let known = keeping_errno(|| unsafe { libc::mincore(start.as_ptr().cast(), HUGE_PAGE, pages.as_mut_ptr()) }) == 0;
+    let resident = pages.iter().filter(|&&page| page & 1 == 1).count() * page_size();
+    if known && resident >= HUGE_PAGE - HUGE_PAGE / 64 && system_allows_huge_pages() {
+        advise_as_huge(start, libc::MADV_COLLAPSE);
+    }
+}
+
+/// `advice` must be one that changes no content.
+fn advise_as_huge(start: NonNull<u8>, advice: c_int) {
+    // The page stays huge after the last, but khugepaged will not refill parts that are discarded later.
+    for advice in [libc::MADV_HUGEPAGE, advice, libc::MADV_NOHUGEPAGE] {
+        // SAFETY: none of the three changes content.
+        unsafe { advise(start, HUGE_PAGE, advice) };
+    }
+}
+
+/// Collapsing would override an administrator's "never".
+fn system_allows_huge_pages() -> bool {
+    let (path, mut text) = (c"/sys/kernel/mm/transparent_hugepage/enabled", [0_u8; 64]);
+    // SAFETY: `text` has the length given. Raw calls, because a thread can be cancelled in libc's.
+    keeping_errno(|| unsafe {
+        let file = libc::syscall(libc::SYS_openat, libc::AT_FDCWD, path.as_ptr(), libc::O_RDONLY | libc::O_CLOEXEC);
+        libc::syscall(libc::SYS_read, file, text.as_mut_ptr(), text.len());
+        libc::syscall(libc::SYS_close, file);
+    });
+    text.starts_with(b"[always]") || text.starts_with(b"always [madvise]")
 }
 
 /// Advice is only ever an optimization, so failure is ignored.

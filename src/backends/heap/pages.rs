@@ -16,9 +16,11 @@ use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 const MIB: usize = (1 << 20) / UNIT;
 const MIN_ALLOWANCE: usize = 3 * MIB;
 const MAX_ALLOWANCE: usize = 10 * MIB;
-/// From this many units in use, a barely used huge page is a small share of the heap.
-const HUGE_FROM: usize = 32 * MIB;
-/// Below that, growth faults in this share of the heap ahead.
+/// From this many units in use, a barely used huge page leaves the heap within 3% of glibc's.
+const HUGE_FROM: usize = 48 * MIB;
+/// From this many, each 2 MiB that growth has filled becomes a huge page, which wastes nothing.
+const COLLAPSE_FROM: usize = 16 * MIB;
+/// Below `HUGE_FROM`, growth faults in this share of the heap ahead.
 const AHEAD_DIVISOR: usize = 64;
 
 /// Whether big heaps may use huge pages.
@@ -151,19 +153,21 @@ impl Pages {
     /// Faults in `wanted`, which is free but not all resident, and some clean units after it.
     fn fault_ahead(&mut self, chunk: &mut Chunk, wanted: Range<usize>) {
         let huge = (wanted.end - 1) / HUGE_UNITS * HUGE_UNITS..wanted.end.next_multiple_of(HUGE_UNITS);
-        let ahead = self.taken / AHEAD_DIVISOR;
-        let faulted =
-            if self.taken >= HUGE_FROM && HUGE_PAGES.load(Relaxed) && chunk.clean_until(huge.start) >= huge.end {
-                memory::populate_huge(chunk.address(huge.start));
-                huge
-            } else if ahead >= wanted.len() {
-                // Stop at the boundary, so that the next 2 MiB can still be a huge page.
-                let faulted = wanted.start..chunk.clean_until(wanted.end).min(wanted.end + ahead).min(huge.end);
-                memory::populate(chunk.address(faulted.start), faulted.len() * UNIT);
-                faulted
-            } else {
-                return;
-            };
+        let (ahead, use_huge) = (self.taken / AHEAD_DIVISOR, HUGE_PAGES.load(Relaxed));
+        let faulted = if self.taken >= HUGE_FROM && use_huge && chunk.clean_until(huge.start) >= huge.end {
+            memory::populate_huge(chunk.address(huge.start));
+            huge.clone()
+        } else if ahead >= wanted.len() {
+            // Stop at the boundary, so that the next 2 MiB can still be a huge page.
+            let faulted = wanted.start..chunk.clean_until(wanted.end).min(wanted.end + ahead).min(huge.end);
+            memory::populate(chunk.address(faulted.start), faulted.len() * UNIT);
+            faulted
+        } else {
+            return;
+        };
+        if faulted.end == huge.end && faulted.start > huge.start && self.taken >= COLLAPSE_FROM && use_huge {
+            memory::collapse_if_resident(chunk.address(huge.start));
+        }
         let new = faulted.len() - chunk.dirty_in(faulted.clone());
         self.dirty += new;
         self.allowance = self.allowance.max(MIN_ALLOWANCE) + new;
