@@ -13,6 +13,8 @@ use parking_lot::{Mutex, MutexGuard};
 
 const SPINS: usize = 100;
 
+/// Aligned, so that taking one never evicts the flags that every call reads.
+#[repr(align(64))]
 pub struct Lock<T> {
     /// 1 while a thread may be asleep.
     contended: AtomicU32,
