@@ -12,6 +12,7 @@ use core::iter;
 use core::ops::Range;
 use core::ptr::NonNull;
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
 
 const MIB: usize = (1 << 20) / UNIT;
 const MIN_ALLOWANCE: usize = 3 * MIB;
@@ -20,7 +21,11 @@ const MAX_ALLOWANCE: usize = 10 * MIB;
 const HUGE_FROM: usize = 48 * MIB;
 /// From this many, each 2 MiB that growth has filled becomes a huge page, which wastes nothing.
 const COLLAPSE_FROM: usize = 16 * MIB;
-/// Below `HUGE_FROM`, growth faults in this share of the heap ahead.
+/// A huge page that takes longer to get costs more than it saves: the kernel is compacting memory, or a
+/// hypervisor has to fault it in. The heap then grows by `HUGE_PAUSE` units without them.
+const SLOW_HUGE_PAGE: Duration = Duration::from_micros(1500);
+const HUGE_PAUSE: usize = 32 * MIB;
+/// Without huge pages, growth faults in this share of the heap ahead.
 const AHEAD_DIVISOR: usize = 64;
 
 /// Whether big heaps may use huge pages.
@@ -42,12 +47,15 @@ struct Pages {
     taken: usize,
     dirty: usize,
     allowance: usize,
+    /// Units still to be faulted in before huge pages are tried again.
+    huge_pause: usize,
 }
 
 // SAFETY: chunks belong to the list, not to a thread.
 unsafe impl Send for Pages {}
 
-static PAGES: Lock<Pages> = Lock::new(Pages { chunks: None, chunk_count: 0, taken: 0, dirty: 0, allowance: 0 });
+static PAGES: Lock<Pages> =
+    Lock::new(Pages { chunks: None, chunk_count: 0, taken: 0, dirty: 0, allowance: 0, huge_pause: 0 });
 
 pub fn fork_lock() -> &'static dyn ForkLock {
     &PAGES
@@ -153,25 +161,35 @@ impl Pages {
     /// Faults in `wanted`, which is free but not all resident, and some clean units after it.
     fn fault_ahead(&mut self, chunk: &mut Chunk, wanted: Range<usize>) {
         let huge = (wanted.end - 1) / HUGE_UNITS * HUGE_UNITS..wanted.end.next_multiple_of(HUGE_UNITS);
-        let (ahead, use_huge) = (self.taken / AHEAD_DIVISOR, HUGE_PAGES.load(Relaxed));
-        let faulted = if self.taken >= HUGE_FROM && use_huge && chunk.clean_until(huge.start) >= huge.end {
-            memory::populate_huge(chunk.address(huge.start));
-            huge.clone()
+        let use_huge = self.huge_pause == 0 && HUGE_PAGES.load(Relaxed);
+        let ahead = self.taken / AHEAD_DIVISOR;
+        let faulted = if use_huge && self.taken >= HUGE_FROM && chunk.clean_until(huge.start) >= huge.end {
+            self.get_huge_page(memory::populate_huge, chunk.address(huge.start));
+            huge
         } else if ahead >= wanted.len() {
             // Stop at the boundary, so that the next 2 MiB can still be a huge page.
             let faulted = wanted.start..chunk.clean_until(wanted.end).min(wanted.end + ahead).min(huge.end);
             memory::populate(chunk.address(faulted.start), faulted.len() * UNIT);
+            self.huge_pause = self.huge_pause.saturating_sub(faulted.len());
+            if use_huge && self.taken >= COLLAPSE_FROM && faulted.end == huge.end {
+                self.get_huge_page(memory::collapse_if_resident, chunk.address(huge.start));
+            }
             faulted
         } else {
             return;
         };
-        if faulted.end == huge.end && faulted.start > huge.start && self.taken >= COLLAPSE_FROM && use_huge {
-            memory::collapse_if_resident(chunk.address(huge.start));
-        }
         let new = faulted.len() - chunk.dirty_in(faulted.clone());
         self.dirty += new;
         self.allowance = self.allowance.max(MIN_ALLOWANCE) + new;
         chunk.give(faulted);
+    }
+
+    fn get_huge_page(&mut self, get: fn(NonNull<u8>), start: NonNull<u8>) {
+        let began = Instant::now();
+        get(start);
+        if began.elapsed() > SLOW_HUGE_PAGE {
+            self.huge_pause = HUGE_PAUSE;
+        }
     }
 
     /// Purges until at most `keep` units are dirty: whole huge pages, then long runs, then the rest.
