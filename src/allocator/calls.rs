@@ -2,7 +2,7 @@
 //! out-of-line function for all the rest.
 
 use super::threads::{self, Owner};
-use super::{LEDGER, control};
+use super::{LEDGER, control, pressure};
 use crate::backends::Backend;
 use crate::backends::block::Block;
 use crate::backends::fault::{self, Faulty};
@@ -129,7 +129,7 @@ fn owner() -> Option<Owner> {
 fn allocate_slowly(request: usize) -> Option<Block> {
     let size = Some(round_up(request)).filter(|&size| size > 0)?;
     let change = Change { bytes: size as i64, blocks: 1, request: request as i64 };
-    control::reclaim_if_over_soft_limit(change.bytes);
+    pressure::reclaim_if_over_soft_limit(change.bytes);
     let owner = owner();
     if let (Some(owner), Some(class)) = (owner, Class::for_request(size)) {
         let take = |cache: &mut Cache| cache.allocate(class);
@@ -159,7 +159,7 @@ unsafe fn resize_slowly(block: Block, request: usize) -> Option<Block> {
         return Some(block);
     }
     let change = Change { bytes: size as i64 - block.size() as i64, blocks: 0, request: request as i64 };
-    control::reclaim_if_over_soft_limit(change.bytes);
+    pressure::reclaim_if_over_soft_limit(change.bytes);
     let owner = owner();
     if let (Some(owner), Some(old), Some(new)) = (owner, Class::of(block), Class::for_request(size)) {
         // SAFETY: checked above, and of its class.

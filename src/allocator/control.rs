@@ -1,16 +1,13 @@
-//! Starting, stopping and steering the allocator.
+//! Choosing the backend, and starting and stopping it.
 
 use super::{LEDGER, threads};
 use crate::backends::block::Block;
 use crate::backends::heap::{Cache, Class, Heap};
 use crate::backends::{Backend, debug, fault, fixed, system};
-use crate::ledger::Limits;
 use crate::os::lock::{ForkLock, Lock};
-use core::ffi::c_int;
-use core::mem;
-use core::ptr::{self, NonNull};
+use core::ptr::NonNull;
+use core::sync::atomic::AtomicU8;
 use core::sync::atomic::Ordering::Relaxed;
-use core::sync::atomic::{AtomicI64, AtomicPtr, AtomicU8};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -28,22 +25,12 @@ impl Kind {
     }
 }
 
-struct State {
-    /// Starts that no stop has matched. A process can use us alone and under SQLite at once.
-    users: usize,
-    limits: Limits,
-}
-
-static STATE: Lock<State> = Lock::new(State { users: 0, limits: Limits::NONE });
+/// Starts that no stop has matched. A process can use us alone and under SQLite at once.
+static USERS: Lock<usize> = Lock::new(0);
 static CHOSEN: AtomicU8 = AtomicU8::new(Kind::Heap as u8);
-/// The use at which caches should stop growing; 0 for never.
-static PRESSURE_FROM: AtomicI64 = AtomicI64::new(0);
-static RECLAIMER: AtomicPtr<()> = AtomicPtr::new(ptr::null_mut());
-
-type Reclaimer = unsafe extern "C" fn(c_int) -> c_int;
 
 pub fn fork_lock() -> &'static dyn ForkLock {
-    &STATE
+    &USERS
 }
 
 #[inline(always)]
@@ -86,8 +73,8 @@ pub fn check(block: Block) {
 /// # Safety
 /// A buffer is ours alone until another backend or buffer is chosen.
 pub unsafe fn choose(kind: Kind, buffer: Option<NonNull<u8>>, len: usize) -> bool {
-    let state = STATE.lock();
-    let is_idle = state.users == 0 && LEDGER.figures(None).blocks == 0;
+    let users = USERS.lock();
+    let is_idle = *users == 0 && LEDGER.figures(None).blocks == 0;
     if is_idle {
         // Threads that kept their accounts must not go on taking from the heap.
         trim();
@@ -100,12 +87,12 @@ pub unsafe fn choose(kind: Kind, buffer: Option<NonNull<u8>>, len: usize) -> boo
 
 /// Returns false if the backend has no memory to start with.
 pub fn start() -> bool {
-    // Outside the lock, because the debug backend calls the loader. `users` keeps the choice fixed.
-    STATE.lock().users += 1;
+    // Outside the lock, because the debug backend calls the loader. The count keeps the choice fixed.
+    *USERS.lock() += 1;
     let started = backend().start();
-    let mut state = STATE.lock();
+    let mut users = USERS.lock();
     if !started {
-        state.users -= 1;
+        *users -= 1;
     } else if heap_is_chosen() {
         threads::enable();
     }
@@ -113,9 +100,9 @@ pub fn start() -> bool {
 }
 
 pub fn stop() {
-    let mut state = STATE.lock();
-    state.users = state.users.saturating_sub(1);
-    drop(state);
+    let mut users = USERS.lock();
+    *users = users.saturating_sub(1);
+    drop(users);
     trim();
 }
 
@@ -130,51 +117,9 @@ pub fn trim() {
     backend().trim();
 }
 
-pub fn limits() -> Limits {
-    STATE.lock().limits
-}
-
-pub fn set_limits(limits: Limits) {
-    let mut state = STATE.lock();
-    if state.limits != limits {
-        state.limits = limits;
-        LEDGER.set_hard_limit(limits.hard);
-        // Pressure must start before refusals do, even though it goes by an estimate.
-        let below_hard = if limits.hard > 0 { limits.hard - (limits.hard / 16).min(1 << 20) } else { i64::MAX };
-        PRESSURE_FROM.store(limits.soft.min(below_hard), Relaxed);
-    }
-}
-
-/// By how much `bytes` more would exceed the soft limit, if they would reach it.
-#[inline(always)]
-pub fn excess_over_soft_limit(bytes: i64) -> Option<i64> {
-    match PRESSURE_FROM.load(Relaxed) {
-        0 => None,
-        limit => Some(LEDGER.estimate() + bytes - limit).filter(|&excess| excess >= 0),
-    }
-}
-
-/// Names a function that frees about as many bytes as it is asked to.
-///
-/// # Safety
-/// It may be called from inside any allocation, until another is named.
-pub unsafe fn set_reclaimer(reclaim: Option<Reclaimer>) {
-    RECLAIMER.store(reclaim.map_or(ptr::null_mut(), |reclaim| reclaim as *mut ()), Relaxed);
-}
-
-#[inline]
-pub(super) fn reclaim_if_over_soft_limit(bytes: i64) {
-    let Some(excess) = excess_over_soft_limit(bytes).filter(|_| bytes > 0) else { return };
-    // SAFETY: `set_reclaimer` stored null or such a function.
-    if let Some(reclaim) = unsafe { mem::transmute::<*mut (), Option<Reclaimer>>(RECLAIMER.load(Relaxed)) } {
-        // SAFETY: `set_reclaimer`'s terms.
-        unsafe { reclaim(excess.max(bytes).min(c_int::MAX.into()) as c_int) };
-    }
-}
-
 /// While faults are armed the accounts stay shut, so that every request reaches the backend.
 pub fn arm_faults(plan: fault::Plan) {
-    let _one_at_a_time = STATE.lock();
+    let _one_at_a_time = USERS.lock();
     LEDGER.set_frozen(true);
     fault::arm(plan);
     LEDGER.set_frozen(fault::is_armed());

@@ -1,11 +1,13 @@
 //! The allocator as SQLite sees it: the chosen backend, counted and limited by the ledger.
 //!
 //! [`calls`] has malloc, realloc and free; [`threads`] gives each thread an account with a heap cache
-//! in it; [`control`] starts, stops and steers the whole; [`methods`] is its `sqlite3_mem_methods`.
+//! in it; [`control`] chooses and starts the backend; [`pressure`] holds the limits;
+//! [`methods`] is its `sqlite3_mem_methods`.
 
 pub mod calls;
 pub mod control;
 pub mod methods;
+pub mod pressure;
 pub mod threads;
 
 use crate::backends::heap::Cache;

@@ -1,6 +1,6 @@
 //! The snapshot of the allocator's figures, for Rust and for C.
 
-use crate::allocator::{LEDGER, control};
+use crate::allocator::{LEDGER, control, pressure};
 use crate::backends::fault;
 use crate::config::settings;
 use crate::ledger::Mark;
@@ -35,7 +35,7 @@ pub struct Stats {
 /// Reads the allocator's figures. They are exact while no other thread is inside an allocation.
 pub fn stats() -> Stats {
     settings::get();
-    let (figures, limits) = (LEDGER.figures(None), control::limits());
+    let (figures, limits) = (LEDGER.figures(None), pressure::limits());
     Stats {
         in_use: figures.bytes as u64,
         peak: figures.peak_bytes as u64,

@@ -47,9 +47,9 @@ pub fn switch(text: &[u8]) -> Option<bool> {
     (on || is_any(["0", "off", "no", "false"])).then_some(on)
 }
 
-/// Without space, and without the quotes that some environment files leave in.
+/// Without space, and without the byte-order mark and quotes that some environment files leave in.
 fn trimmed(text: &[u8]) -> Option<&str> {
-    let text = str::from_utf8(text).ok()?.trim();
+    let text = str::from_utf8(text).ok()?.trim_matches(|c: char| c.is_whitespace() || c == '\u{feff}');
     let unquoted = ['"', '\''].iter().find_map(|&quote| text.strip_prefix(quote)?.strip_suffix(quote));
     Some(unquoted.map_or(text, str::trim))
 }
@@ -60,7 +60,9 @@ mod tests {
 
     #[test]
     fn sizes_as_people_type_them() {
-        for text in ["8388608", "8M", "8m", "8MiB", "8192k", " 8 MB ", "8mb\r\n", "\"8M\"", "8\u{a0}MiB", "8388608B"] {
+        for text in
+            ["8388608", "8M", "8m", "8MiB", "8192k", " 8 MB ", "8mb\r\n", "\"8M\"", "8\u{a0}MiB", "\u{feff}8388608B"]
+        {
             assert_eq!(size(text.as_bytes()), Some(8 << 20), "{text:?}");
         }
         assert_eq!(size(b"1.5G"), Some(3 << 29));

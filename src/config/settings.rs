@@ -2,6 +2,7 @@
 
 use super::parse;
 use crate::allocator::control::{self, Kind};
+use crate::allocator::pressure;
 use crate::backends::fault::{self, Plan};
 use crate::backends::{fixed, heap};
 use crate::ledger::Limits;
@@ -83,7 +84,7 @@ fn load() -> Settings {
     }
     let limit = |name: &CStr| read(name, parse::SIZE_FORMS, parse::size).unwrap_or(0) as i64;
     let caps = Limits::NONE.with_hard(limit(c"SQALLOC_HARD_LIMIT")).with_soft(limit(c"SQALLOC_SOFT_LIMIT"));
-    control::set_limits(caps);
+    pressure::set_limits(caps);
     let counts_requests = load_backend();
     let plan = load_fault_plan().or(counts_requests.then_some(fault::COUNT_ONLY));
     plan.inspect(|&plan| control::arm_faults(plan));

@@ -3,14 +3,9 @@
 
 #![allow(missing_docs, clippy::missing_safety_doc)]
 
-use crate::allocator::{calls, control};
-use crate::backends::block::Block;
 use crate::ffi::{SQLITE_MISUSE, SQLITE_OK, SQLITE_STATUS_MEMORY_USED};
-use crate::host::alone::Alone;
 use crate::host::library::{Limit, Open};
-use crate::host::shared::Sqlite;
-use crate::host::{direct, routes, routing};
-use crate::os::stderr;
+use crate::host::{dispatch, routes, routing};
 use crate::process;
 use core::ffi::{c_char, c_int, c_void};
 use core::ptr::NonNull;
@@ -28,31 +23,11 @@ pub extern "C" fn at_load() {
 }
 
 pub extern "C" fn sqlite3_malloc(size: c_int, caller: usize) -> *mut c_void {
-    malloc(size.max(0) as u64, caller)
+    dispatch::malloc(size.max(0) as u64, caller)
 }
 
 pub extern "C" fn sqlite3_malloc64(size: u64, caller: usize) -> *mut c_void {
-    malloc(size, caller)
-}
-
-#[inline(always)]
-fn malloc(size: u64, caller: usize) -> *mut c_void {
-    if direct::serves(caller) { direct::malloc(size) } else { routed_malloc(size, caller) }
-}
-
-#[inline(never)]
-extern "C" fn routed_malloc(size: u64, caller: usize) -> *mut c_void {
-    routing::for_caller(caller).malloc(size)
-}
-
-/// `pointer` as a block of ours, if it is one and no library has to see it.
-///
-/// # Safety
-/// `pointer` is a live block of some allocator that SQLite uses.
-#[inline(always)]
-unsafe fn direct_block(pointer: NonNull<c_void>) -> Option<Block> {
-    // SAFETY: blocks are taken directly only while every known library allocates from us.
-    direct::takes_our_blocks().then(|| unsafe { Block::at(pointer) }).filter(|&block| control::owns(block))
+    dispatch::malloc(size, caller)
 }
 
 pub unsafe extern "C" fn sqlite3_realloc(pointer: *mut c_void, size: c_int, caller: usize) -> *mut c_void {
@@ -61,57 +36,18 @@ pub unsafe extern "C" fn sqlite3_realloc(pointer: *mut c_void, size: c_int, call
 }
 
 pub unsafe extern "C" fn sqlite3_realloc64(pointer: *mut c_void, size: u64, caller: usize) -> *mut c_void {
-    let Some(pointer) = NonNull::new(pointer) else { return malloc(size, caller) };
-    if direct::resizes_our_blocks() {
-        // SAFETY: as in `direct_block`; a block that is not ours is left alone.
-        if let resized @ Some(_) = unsafe { calls::resize_cached(Block::at(pointer), size as usize) } {
-            return Block::raw(resized);
-        }
-    }
     // SAFETY: the same terms.
-    unsafe { routed_realloc(pointer, size, caller) }
-}
-
-#[inline(never)]
-unsafe extern "C" fn routed_realloc(pointer: NonNull<c_void>, size: u64, caller: usize) -> *mut c_void {
-    // SAFETY: the block is live, and routing names its library, within the limits in docs/routes.md.
-    unsafe {
-        match direct_block(pointer).filter(|_| direct::resizes_our_blocks()) {
-            Some(block) => direct::realloc(block, size),
-            None => routing::for_block(pointer, caller).realloc(pointer, size),
-        }
-    }
+    unsafe { dispatch::realloc(pointer, size, caller) }
 }
 
 pub unsafe extern "C" fn sqlite3_free(pointer: *mut c_void, caller: usize) {
-    let Some(pointer) = NonNull::new(pointer) else { return };
-    // SAFETY: as in `direct_block`; a block that is not ours is left alone.
-    if !(direct::takes_our_blocks() && unsafe { calls::free_cached(Block::at(pointer)) }) {
-        // SAFETY: the same terms.
-        unsafe { routed_free(pointer, caller) }
-    }
-}
-
-#[inline(never)]
-unsafe extern "C" fn routed_free(pointer: NonNull<c_void>, caller: usize) {
-    // SAFETY: the block is live, and routing names its library, within the limits in docs/routes.md.
-    unsafe {
-        match direct_block(pointer) {
-            Some(block) => calls::free_slowly(block),
-            None => routing::for_block(pointer, caller).free(pointer),
-        }
-    }
+    // SAFETY: the same terms.
+    unsafe { dispatch::free(pointer, caller) }
 }
 
 pub unsafe extern "C" fn sqlite3_msize(pointer: *mut c_void, caller: usize) -> u64 {
-    let Some(pointer) = NonNull::new(pointer) else { return 0 };
-    // SAFETY: the block is live, and routing names its library, within the limits in docs/routes.md.
-    unsafe {
-        match direct_block(pointer) {
-            Some(block) => block.size() as u64,
-            None => routing::for_block(pointer, caller).msize(pointer),
-        }
-    }
+    // SAFETY: the same terms.
+    unsafe { dispatch::msize(pointer, caller) }
 }
 
 /// On x86-64 a variadic call passes integers and pointers in the same registers as any other.
@@ -128,13 +64,7 @@ pub unsafe extern "C" fn sqlite3_config(
 }
 
 pub extern "C" fn sqlite3_initialize(caller: usize) -> c_int {
-    // SQLite itself calls this before each `sqlite3_mprintf`, among others.
-    direct::sqlite_at(caller).map_or_else(|| routed_initialize(caller), Sqlite::initialize_again)
-}
-
-#[inline(never)]
-extern "C" fn routed_initialize(caller: usize) -> c_int {
-    routing::for_newcomer(caller).initialize()
+    dispatch::initialize(caller)
 }
 
 pub unsafe extern "C" fn sqlite3_shutdown(caller: usize) -> c_int {
@@ -142,26 +72,16 @@ pub unsafe extern "C" fn sqlite3_shutdown(caller: usize) -> c_int {
     unsafe { routing::for_caller(caller).shutdown() }
 }
 
-/// The three opens are exported only because they may be the first we hear of a SQLite loaded late.
-unsafe fn open(how: Open, name: *const c_void, database: *mut *mut c_void, caller: usize) -> c_int {
-    let library = routing::for_opening(caller).unwrap_or_else(|| {
-        stderr::say(format_args!(
-            "cannot tell which copy of SQLite sqlite3_open was called for; run without preloading"
-        ));
-        &Alone
-    });
-    // SAFETY: the same terms.
-    unsafe { library.open(how, name, database) }
-}
+// The three opens are exported only because they may be the first we hear of a SQLite loaded late.
 
 pub unsafe extern "C" fn sqlite3_open(name: *const c_void, database: *mut *mut c_void, caller: usize) -> c_int {
     // SAFETY: the same terms.
-    unsafe { open(Open::Utf8, name, database, caller) }
+    unsafe { dispatch::open(Open::Utf8, name, database, caller) }
 }
 
 pub unsafe extern "C" fn sqlite3_open16(name: *const c_void, database: *mut *mut c_void, caller: usize) -> c_int {
     // SAFETY: the same terms.
-    unsafe { open(Open::Utf16, name, database, caller) }
+    unsafe { dispatch::open(Open::Utf16, name, database, caller) }
 }
 
 pub unsafe extern "C" fn sqlite3_open_v2(
@@ -172,7 +92,7 @@ pub unsafe extern "C" fn sqlite3_open_v2(
     caller: usize,
 ) -> c_int {
     // SAFETY: the same terms.
-    unsafe { open(Open::WithFlags(flags, vfs), name, database, caller) }
+    unsafe { dispatch::open(Open::WithFlags(flags, vfs), name, database, caller) }
 }
 
 pub extern "C" fn sqlite3_memory_used(caller: usize) -> i64 {

@@ -1,8 +1,9 @@
 //! The short way: while nothing counts or wraps between a library and our allocator, its callers'
 //! malloc, realloc and free skip the library.
 
+use super::copies;
 use super::serving;
-use super::shared::{self, Sqlite};
+use super::shared::Sqlite;
 use crate::allocator::calls;
 use crate::backends::block::Block;
 use crate::config::slot;
@@ -90,7 +91,7 @@ pub fn refresh() {
     let slot_is_plain = slot::custom().is_none();
     let (library, frees) = if serving::host().is_some() {
         let uncounted = serving::host_does_not_count();
-        let served = shared::served().filter(|_| uncounted && serving::is_running());
+        let served = copies::served().filter(|_| uncounted && serving::is_running());
         SQLITE.store(served.map_or(ptr::null(), ptr::from_ref).cast_mut(), Release);
         (served.map_or(NOBODY, |sqlite| sqlite.id), uncounted && slot_is_plain)
     } else {
@@ -99,7 +100,7 @@ pub fn refresh() {
     };
     LIBRARY.store(library, Release);
     // With another library's blocks about, not every pointer has a prefix that can be read.
-    let has_strangers = shared::all().any(|sqlite| !sqlite.host.as_ref().is_some_and(serving::is_host));
+    let has_strangers = copies::all().any(|sqlite| !sqlite.host.as_ref().is_some_and(serving::is_host));
     FREES.store(frees && !has_strangers, Release);
 }
 

@@ -1,7 +1,8 @@
 //! Finds the SQLite that a module would have called, were we not in the way.
 
+use super::copies;
 use super::linked;
-use super::shared::{self, Sqlite};
+use super::shared::Sqlite;
 use crate::config::slot;
 use crate::os::loader::{self, Module};
 use core::ffi::CStr;
@@ -49,13 +50,13 @@ fn ask_the_loader(caller: Option<&Module>) -> Option<usize> {
 
 /// The shared SQLite whose code is at `address`.
 pub fn at(address: usize) -> Option<&'static Sqlite> {
-    shared::holding(address).or_else(|| {
+    copies::holding(address).or_else(|| {
         let module = loader::module_at(address).filter(|module| module.index > 0)?;
         // The loader already keeps a library that we are bound to.
         if !linked::address().is_some_and(|bound| module.range.contains(&bound)) {
             module.open()?.pin();
         }
-        Some(shared::register(module.range, has_linked_callers()))
+        Some(copies::register(module.range, has_linked_callers()))
     })
 }
 
@@ -69,5 +70,5 @@ fn has_linked_callers() -> bool {
 
 /// Any shared SQLite whose callers may come to us.
 pub fn any() -> Option<&'static Sqlite> {
-    shared::all().next().or_else(|| at(loaded()[0].filter(|_| stands_in_front())?))
+    copies::all().next().or_else(|| at(loaded()[0].filter(|_| stands_in_front())?))
 }

@@ -5,7 +5,7 @@
 //! whenever that mutex is left, we read the limits again.
 
 use super::serving::{self, Mode};
-use crate::allocator::control;
+use crate::allocator::pressure;
 use crate::config::settings;
 use crate::ffi::{
     MutexMethods, SQLITE_CONFIG_GETMUTEX, SQLITE_CONFIG_MUTEX, SQLITE_OK, SQLITE_STATUS_MEMORY_USED, sqalloc_host,
@@ -102,7 +102,7 @@ fn follow(host: &sqalloc_host) {
     READING_LIMITS.set(ptr::dangling_mut());
     let mut applied = None;
     while let Some(limits) = tighten(host, settings::get().caps).filter(|&limits| applied != Some(limits)) {
-        control::set_limits(limits);
+        pressure::set_limits(limits);
         applied = Some(limits);
     }
     READING_LIMITS.set(ptr::null_mut());
@@ -110,12 +110,12 @@ fn follow(host: &sqalloc_host) {
 
 /// Gives a host that is starting the limits set before it did.
 pub fn hand_over(host: &sqalloc_host, mode: Mode) {
-    tighten(host, control::limits());
+    tighten(host, pressure::limits());
     match mode {
         Mode::Ledger => LISTENING.store(true, Release),
         Mode::Off => {}
         // The host enforces them, and the program can lift them there.
-        _ => control::set_limits(settings::get().caps),
+        _ => pressure::set_limits(settings::get().caps),
     }
 }
 

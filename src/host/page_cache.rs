@@ -4,7 +4,7 @@
 //! too many are dirty. It does the same when it is full. So on a miss under pressure we set its size to
 //! what it holds, fetch, and set the size back.
 
-use crate::allocator::{calls, control};
+use crate::allocator::{calls, pressure};
 use crate::backends::block::Block;
 use crate::ffi::{PageCacheMethods, SQLITE_CONFIG_GETPCACHE2, SQLITE_CONFIG_PCACHE2, SQLITE_OK, sqalloc_host};
 use crate::os::cell::ConfigCell;
@@ -164,7 +164,7 @@ unsafe extern "C" fn destroy(cache: *mut c_void) {
 unsafe extern "C" fn fetch(cache: *mut c_void, key: c_uint, create: c_int) -> *mut c_void {
     // SAFETY: the host passes what `create` returned.
     let cache = unsafe { &*cache.cast::<Cache>() };
-    if control::excess_over_soft_limit(cache.page_bytes.into()).is_some() {
+    if pressure::excess_over_soft_limit(cache.page_bytes.into()).is_some() {
         // SAFETY: the host's call.
         return unsafe { fetch_without_growing(cache, key, create) };
     }

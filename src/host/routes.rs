@@ -5,7 +5,7 @@ use super::attach::{self, Refusal};
 use super::library::{Library, Limit};
 use super::serving::{self, Mode};
 use super::{discovery, limits, linked};
-use crate::allocator::control;
+use crate::allocator::pressure;
 use crate::config::settings::Accounting;
 use crate::ledger::Limits;
 use crate::os::loader;
@@ -43,7 +43,7 @@ pub fn heap_limit(which: Limit, limit: i64) -> i64 {
     let Some(host) = serving::host() else {
         let prior = Alone.heap_limit(which, limit);
         let read = |which: Limit| Alone.heap_limit(which, -1).max(0);
-        control::set_limits(Limits { soft: read(Limit::Soft), hard: read(Limit::Hard) });
+        pressure::set_limits(Limits { soft: read(Limit::Soft), hard: read(Limit::Hard) });
         return prior;
     };
     // SAFETY: they take no pointer.
@@ -55,7 +55,7 @@ pub fn heap_limit(which: Limit, limit: i64) -> i64 {
     };
     if limit >= 0 {
         limits::impose_caps(host);
-        limits::read(host).filter(|_| serving::mode() == Mode::Off).inspect(|&limits| control::set_limits(limits));
+        limits::read(host).filter(|_| serving::mode() == Mode::Off).inspect(|&limits| pressure::set_limits(limits));
     }
     prior
 }

@@ -4,11 +4,12 @@
 //! passes a block goes by the block first, because a tail call or a destructor pointer hides the caller.
 
 use super::alone::Alone;
+use super::copies;
 use super::direct::{self, ALONE, LibraryId, NOBODY};
 use super::discovery;
 use super::library::Library;
 use super::serving::{self, Mode};
-use super::shared::{self, Sqlite};
+use super::shared::Sqlite;
 use crate::allocator::control;
 use crate::backends::block::{Block, PREFIX};
 use crate::config::slot;
@@ -22,7 +23,7 @@ use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 static KNOWN: [[AtomicU64; 8]; 32] = [const { [const { AtomicU64::new(0) }; _] }; _];
 
 fn library(id: LibraryId) -> &'static dyn Library {
-    shared::by_id(id).map_or(&Alone, |sqlite| sqlite)
+    copies::by_id(id).map_or(&Alone, |sqlite| sqlite)
 }
 
 #[inline]
@@ -57,7 +58,7 @@ fn id_for(caller: usize) -> LibraryId {
 /// The caller's own SQLite, or `NOBODY`.
 fn own_id(caller: usize) -> LibraryId {
     // First, so that SQLite's calls to itself never wait for the loader while we configure it.
-    if let Some(sqlite) = shared::holding(caller) {
+    if let Some(sqlite) = copies::holding(caller) {
         return sqlite.id;
     }
     let key = loader::identity(caller) | 0x1FF;
@@ -78,7 +79,7 @@ fn discover(caller: usize, key: u64, row: &[AtomicU64; 8]) -> LibraryId {
 
 /// Where callers with no SQLite of their own go.
 fn default_id() -> LibraryId {
-    let sqlite = shared::served().or_else(|| shared::all().next()).filter(|_| slot::custom().is_none());
+    let sqlite = copies::served().or_else(|| copies::all().next()).filter(|_| slot::custom().is_none());
     sqlite.map_or(ALONE, |sqlite| sqlite.id)
 }
 
@@ -88,11 +89,11 @@ fn default_id() -> LibraryId {
 /// `block` is live.
 pub unsafe fn for_block(block: NonNull<c_void>, caller: usize) -> &'static dyn Library {
     let by_caller = id_for(caller);
-    let is_plain = |id: LibraryId| !shared::by_id(id).is_some_and(Sqlite::has_own_allocator);
-    let served = shared::served().filter(|_| !matches!(serving::mode(), Mode::Unused | Mode::Wrapped));
+    let is_plain = |id: LibraryId| !copies::by_id(id).is_some_and(Sqlite::has_own_allocator);
+    let served = copies::served().filter(|_| !matches!(serving::mode(), Mode::Unused | Mode::Wrapped));
     let alone = (slot::is_initialized() && slot::custom().is_none()).then_some(ALONE);
     let on_our_heap = served.map(|sqlite| sqlite.id).or(alone);
-    let other = on_our_heap.and_then(|ours| shared::all().map(|sqlite| sqlite.id).find(|&id| id != ours));
+    let other = on_our_heap.and_then(|ours| copies::all().map(|sqlite| sqlite.id).find(|&id| id != ours));
     let (Some(ours), Some(other)) = (on_our_heap, other) else { return library(by_caller) };
     if (by_caller != ours && !is_plain(by_caller)) || block.addr().get() % memory::page_size() < PREFIX {
         return library(by_caller);

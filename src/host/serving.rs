@@ -7,7 +7,7 @@
 use super::library::{Status, ledger_status};
 use super::{direct, limits, page_cache};
 use crate::allocator::methods::{self, METHODS};
-use crate::allocator::{LEDGER, control};
+use crate::allocator::{LEDGER, control, pressure};
 use crate::config::settings::{self, Accounting};
 use crate::ffi::{
     SQLITE_CONFIG_GETMALLOC, SQLITE_CONFIG_MEMSTATUS, SQLITE_NOMEM, SQLITE_OK, sqalloc_host, sqlite3_mem_methods,
@@ -199,7 +199,7 @@ unsafe extern "C" fn init(_: *mut c_void) -> c_int {
     if host_does_not_count() {
         // SAFETY: with MEMSTATUS off it holds no lock round an allocation that this function takes, and
         // `shutdown` withdraws it.
-        unsafe { control::set_reclaimer(Some(host.release_memory)) };
+        unsafe { pressure::set_reclaimer(Some(host.release_memory)) };
     }
     // SAFETY: called from `xInit`.
     unsafe { page_cache::wrap(host, host_does_not_count(), on_host_ready) };
@@ -222,9 +222,9 @@ unsafe extern "C" fn shutdown(_: *mut c_void) {
             set_host_memstatus(host, true);
         }
         // SAFETY: none is set.
-        unsafe { control::set_reclaimer(None) };
+        unsafe { pressure::set_reclaimer(None) };
         RUNNING.store(false, Release);
-        control::set_limits(settings::get().caps);
+        pressure::set_limits(settings::get().caps);
         direct::refresh();
     }
     control::stop();

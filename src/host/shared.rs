@@ -1,28 +1,16 @@
-//! The shared SQLite libraries that our symbols stand in front of, and the forwarding of calls to them.
+//! A shared SQLite that our symbols stand in front of, and the forwarding of calls to it.
 
 use super::library::{ConfigArguments, Library, Limit, Open, Status};
 use super::main_mutex::MainMutex;
 use super::{attach, direct, limits, serving};
 use crate::ffi::{SQLITE_CONFIG_HEAP, SQLITE_CONFIG_MALLOC, SQLITE_ERROR, SQLITE_MISUSE, SQLITE_OK, sqalloc_host};
 use crate::os::loader;
-use crate::os::lock::{ForkLock, Lock};
-use crate::os::stderr;
 use core::ffi::{c_char, c_int, c_void};
 use core::mem;
 use core::ops::Range;
 use core::ptr::{self, NonNull};
 use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::OnceLock;
-
-const MAX_COPIES: usize = 32;
-
-static COPIES: [OnceLock<Sqlite>; MAX_COPIES] = [const { OnceLock::new() }; _];
-static REGISTERING: Lock<()> = Lock::new(());
-
-pub fn fork_lock() -> &'static dyn ForkLock {
-    &REGISTERING
-}
 
 type OpenFn = unsafe extern "C" fn(*const c_void, *mut *mut c_void) -> c_int;
 type LimitFn = unsafe extern "C" fn(i64) -> i64;
@@ -55,40 +43,8 @@ pub struct Sqlite {
     hard_limit: Option<LimitFn>,
 }
 
-pub fn all() -> impl Iterator<Item = &'static Sqlite> {
-    COPIES.iter().map_while(OnceLock::get)
-}
-
-pub fn by_id(id: u8) -> Option<&'static Sqlite> {
-    COPIES.get(usize::from(id))?.get()
-}
-
-pub fn holding(address: usize) -> Option<&'static Sqlite> {
-    all().find(|sqlite| sqlite.range.contains(&address))
-}
-
-/// The copy that has our methods, if it is a shared one.
-pub fn served() -> Option<&'static Sqlite> {
-    holding(serving::host()?.release_memory as usize)
-}
-
-/// Adds the SQLite of a module that will stay loaded, unless it is known.
-pub fn register(range: Range<usize>, has_linked_callers: bool) -> &'static Sqlite {
-    let mut new = Sqlite::look_up(range, has_linked_callers);
-    let _held = REGISTERING.lock();
-    let sqlite = holding(new.range.start).unwrap_or_else(|| {
-        let id = all().count();
-        // Guessing where a pointer belongs would corrupt a heap.
-        let slot = COPIES.get(id).unwrap_or_else(|| stderr::fatal(format_args!("over {MAX_COPIES} copies of SQLite")));
-        new.id = id as u8;
-        slot.get_or_init(|| new)
-    });
-    direct::refresh();
-    sqlite
-}
-
 impl Sqlite {
-    fn look_up(range: Range<usize>, has_linked_callers: bool) -> Self {
+    pub fn look_up(range: Range<usize>, has_linked_callers: bool) -> Self {
         macro_rules! function {
             ($name:literal) => {
                 // SAFETY: the field that this fills has the type that sqlite3.h gives the name.

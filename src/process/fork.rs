@@ -1,6 +1,6 @@
 //! Holds every lock across `fork`, in the one order that the library takes them.
 
-use crate::allocator::{LEDGER, control, threads};
+use crate::allocator::{LEDGER, control, pressure, threads};
 use crate::backends::{self, heap};
 use crate::config::slot;
 use crate::host;
@@ -20,7 +20,7 @@ pub fn register() {
 fn locks_above_ledger() -> impl Iterator<Item = &'static dyn ForkLock> {
     let [life_cycle, serial, limits, custom_ledger] = slot::fork_locks();
     let outer = [life_cycle, serial].into_iter().chain(host::fork_locks());
-    outer.chain([loader::fork_lock(), limits, custom_ledger, control::fork_lock()])
+    outer.chain([loader::fork_lock(), limits, custom_ledger, control::fork_lock(), pressure::fork_lock()])
 }
 
 extern "C" fn prepare() {

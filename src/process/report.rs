@@ -8,7 +8,7 @@ use crate::backends::heap::{self, Cache, Class};
 use crate::config::settings::Report;
 use crate::config::slot;
 use crate::host::serving::{self, Mode};
-use crate::host::{attach, discovery, linked, shared};
+use crate::host::{attach, copies, discovery, linked};
 use crate::os::stderr::{self, Stderr};
 use core::ffi::CStr;
 use core::fmt::{self, Display, Write};
@@ -40,7 +40,7 @@ fn why_inactive() -> Option<&'static str> {
         Some(host) if serving::current_methods(host).is_some() => "SQLite is loaded but was never initialized",
         Some(_) => "the program installed its own allocator",
         None if slot::custom().is_some() => "the program installed its own allocator",
-        None if shared::all().any(|sqlite| sqlite.host.is_none()) => "this SQLite is older than 3.31",
+        None if copies::all().any(|sqlite| sqlite.host.is_none()) => "this SQLite is older than 3.31",
         None if discovery::loaded()[0].is_some() => {
             "SQLite is loaded, but no call to it came through sqalloc; call sqalloc_install"
         }
