@@ -1,4 +1,4 @@
-//! SQL under each allocator. `cargo bench --bench sql -- [SECTION]... [--publish]`
+//! SQL under each allocator. `cargo bench --bench sql -- [SECTION]... [--rounds=N] [--publish]`
 //!
 //! It writes its tables and chart under `target/kit`; `--publish` also puts them into `docs`.
 
@@ -18,13 +18,18 @@ fn main() {
         process::exit(2);
     }
     let smoke = workload::is_smoke_test();
+    let rounds = arguments.iter().find_map(|argument| argument.strip_prefix("--rounds=")).unwrap_or("11");
+    let Ok(rounds @ 1..) = rounds.parse::<usize>() else {
+        eprintln!("--rounds takes a whole number from 1, not {rounds:?}");
+        process::exit(2);
+    };
     let publish = !smoke && arguments.iter().any(|argument| argument == "--publish");
     let peers = if smoke { Vec::new() } else { Contender::peers() };
     let contenders =
         [vec![Contender::Stock, Contender::Memsys5(1 << 30), Contender::Glibc], peers, vec![Contender::Sqalloc]];
     let setup = Setup {
         contenders: contenders.concat(),
-        rounds: if smoke { 1 } else { 11 },
+        rounds: if smoke { 1 } else { rounds },
         scale: if smoke { 0.02 } else { 1.0 },
     };
 
