@@ -83,8 +83,8 @@ typedef unsigned long long sqlite3_uint64;
 /**
  * For `sqalloc_install`: sqalloc keeps the statistics and limits, and threads
  * scale. SQLite's limit functions and PRAGMAs work. Its `sqlite3_memory_used`
- * and `sqlite3_status` read 0 if it is static, or comes before libsqalloc.so on
- * the link line; `sqalloc_get_stats` always has the figures.
+ * and `sqlite3_status` read 0 if it is static; `sqalloc_get_stats` always has
+ * the figures.
  */
 #define SQALLOC_ACCOUNTING_LEDGER 1
 
@@ -112,6 +112,17 @@ typedef unsigned long long sqlite3_uint64;
  * One buffer of 64 MiB. `sqalloc_set_fixed_buffer` chooses another.
  */
 #define SQALLOC_BACKEND_FIXED 4
+
+/**
+ * sqalloc's page cache. It is the default wherever SQLite's own figures for the
+ * cache can be kept true, which is not after `sqalloc_install` in a static SQLite.
+ */
+#define SQALLOC_PAGE_CACHE_SQALLOC 1
+
+/**
+ * SQLite's page cache, made to heed the limits.
+ */
+#define SQALLOC_PAGE_CACHE_SQLITE 2
 
 /**
  * The allocator's figures at one moment. New fields are only ever added at the end.
@@ -157,6 +168,18 @@ typedef struct sqalloc_stats {
    * How many of those were made to fail.
    */
   uint64_t faults_fired;
+  /**
+   * The part of `in_use` that is pages in sqalloc's page cache.
+   */
+  uint64_t page_bytes;
+  /**
+   * Open caches of that kind: one for each database and each temporary table.
+   */
+  uint64_t page_caches;
+  /**
+   * Idle pages that were taken from a cache: for another cache, to keep a limit, or on request.
+   */
+  uint64_t pages_taken;
 } sqalloc_stats;
 
 /**
@@ -164,7 +187,7 @@ typedef struct sqalloc_stats {
  */
 typedef struct sqalloc_host {
   /**
-   * Its `sqlite3_libversion`.
+   * Its `sqlite3_libversion`, whose address also tells one copy of SQLite from another.
    */
   const char *(*libversion)(void);
   /**
@@ -184,7 +207,7 @@ typedef struct sqalloc_host {
    */
   long long (*hard_heap_limit64)(long long);
   /**
-   * Its `sqlite3_release_memory`, whose address also tells one copy of SQLite from another.
+   * Its `sqlite3_release_memory`.
    */
   int (*release_memory)(int);
 } sqalloc_host;
@@ -382,6 +405,19 @@ int sqalloc_set_backend(int backend);
 int sqalloc_set_fixed_buffer(void *buffer, size_t size);
 
 /**
+ * Chooses a `SQALLOC_PAGE_CACHE_` value, in place of the variable of that name.
+ * A program's own page cache or page buffer still wins. Returns `SQLITE_MISUSE`
+ * for another value, or while SQLite is initialized.
+ */
+int sqalloc_set_page_cache(int cache);
+
+/**
+ * Drops up to `bytes` of cached pages that are clean and not in use, from any
+ * connection, the coldest first. Any thread may call it. Returns the bytes dropped.
+ */
+uint64_t sqalloc_release_pages(uint64_t bytes);
+
+/**
  * Takes a snapshot: `sqalloc_get_stats(&stats, sizeof stats)`. Fields that this
  * release does not know are set to 0. Returns `SQLITE_MISUSE` for NULL.
  *
@@ -427,37 +463,64 @@ void sqalloc_fail_from(uint64_t n);
 uint64_t sqalloc_faults_fired(void);
 
 /**
+ * For sqalloc_sqlite3.c only, before any other call: how `host` was built.
+ *
+ * # Safety
+ * `host` lists the functions of a SQLite.
+ */
+void sqalloc_host_describe(const struct sqalloc_host *host,
+                           int manages_memory,
+                           int default_memstatus);
+
+/**
  * For sqalloc_sqlite3.c only: `host` wants its default allocator.
  *
  * # Safety
- * `host` lists the functions of a SQLite that stays loaded.
+ * As for `sqalloc_host_describe`.
  */
 void sqalloc_host_attach(const struct sqalloc_host *host);
 
 /**
- * For sqalloc_sqlite3.c only: `host` accepted a `sqlite3_config` option.
+ * For sqalloc_sqlite3.c only: the program is about to call `sqlite3_config`.
  *
  * # Safety
- * As for `sqalloc_host_attach`.
+ * As for `sqalloc_host_describe`.
+ */
+void sqalloc_host_configuring(const struct sqalloc_host *host);
+
+/**
+ * For sqalloc_sqlite3.c only: `host` accepted a `sqlite3_config` option, or
+ * refused one if `option` is 0.
+ *
+ * # Safety
+ * As for `sqalloc_host_describe`.
  */
 void sqalloc_host_configured(const struct sqalloc_host *host, int option, int value);
 
 /**
- * For sqalloc_sqlite3.c only: `host` was initialized.
+ * For earlier releases of sqalloc_sqlite3.c only: `host` was initialized.
  *
  * # Safety
- * As for `sqalloc_host_attach`.
+ * As for `sqalloc_host_describe`.
  */
 void sqalloc_host_cap_limits(const struct sqalloc_host *host);
 
 /**
  * For sqalloc_sqlite3.c only: returns 1 and fills `values` with the current
- * value and the high-water mark, if sqalloc keeps this figure for `host`.
+ * value and the high-water mark, unless `host` has to answer itself.
  *
  * # Safety
- * As for `sqalloc_host_attach`, and `values` has room for two.
+ * As for `sqalloc_host_describe`, and `values` has room for two.
  */
 int sqalloc_host_status(const struct sqalloc_host *host, int code, long long *values, int reset);
+
+/**
+ * For sqalloc_sqlite3.c only: sqalloc's part of `sqlite3_release_memory`.
+ *
+ * # Safety
+ * As for `sqalloc_host_describe`.
+ */
+int sqalloc_host_release_memory(const struct sqalloc_host *host, int bytes);
 
 #ifdef __cplusplus
 }  // extern "C"

@@ -7,7 +7,11 @@
  *     cc -Ipath/to/amalgamation program.c sqalloc_sqlite3.c -lsqalloc
  */
 
-/* Off Windows, this choice of allocator compiles none at all. */
+/* Off Windows, this choice of allocator compiles none at all. SQLite allows only one choice. */
+#undef SQLITE_SYSTEM_MALLOC
+#undef SQLITE_ZERO_MALLOC
+#undef SQLITE_MEMDEBUG
+#undef SQLITE_WIN32_MALLOC
 #define SQLITE_WIN32_MALLOC 1
 
 /*
@@ -19,20 +23,17 @@ long long sqlite3_memory_used(void);
 long long sqlite3_memory_highwater(int);
 int sqlite3_status(int, int *, int *, int);
 int sqlite3_status64(int, long long *, long long *, int);
+int sqlite3_release_memory(int);
+#define sqlite3_release_memory(...) sqalloc_inner_release_memory(__VA_ARGS__)
 #define sqlite3_config(...) sqalloc_inner_config(__VA_ARGS__)
 #define sqlite3_memory_used(...) sqalloc_inner_memory_used(__VA_ARGS__)
 #define sqlite3_memory_highwater(...) sqalloc_inner_memory_highwater(__VA_ARGS__)
 #define sqlite3_status(...) sqalloc_inner_status(__VA_ARGS__)
 #define sqlite3_status64(...) sqalloc_inner_status64(__VA_ARGS__)
 
-/* SQALLOC_HARD_LIMIT and SQALLOC_SOFT_LIMIT also cap a program's own allocator. */
-#ifndef SQLITE_EXTRA_INIT
-#define SQLITE_EXTRA_INIT sqalloc_inner_started
-#define SQALLOC_DEFINES_EXTRA_INIT
-#endif
-
 #include "sqlite3.c"
 
+#undef sqlite3_release_memory
 #undef sqlite3_config
 #undef sqlite3_memory_used
 #undef sqlite3_memory_highwater
@@ -41,23 +42,28 @@ int sqlite3_status64(int, long long *, long long *, int);
 
 #include "sqalloc.h"
 
-static const sqalloc_host sqallocHost = {
-    sqlite3_libversion,        sqalloc_inner_config,      sqalloc_inner_status64,
-    sqlite3_soft_heap_limit64, sqlite3_hard_heap_limit64, sqlite3_release_memory,
-};
-
-SQLITE_PRIVATE void sqlite3MemSetDefault(void) { sqalloc_host_attach(&sqallocHost); }
-
-/* SQLite fills in its mutex methods without a lock, so racing threads could undo sqalloc's change to them. */
-__attribute__((constructor(102))) static void sqallocChooseMutexes(void) { (void)sqlite3MutexInit(); }
-
-#ifdef SQALLOC_DEFINES_EXTRA_INIT
-int sqalloc_inner_started(const char *unused) {
-  (void)unused;
-  sqalloc_host_cap_limits(&sqallocHost);
-  return SQLITE_OK;
-}
+static const sqalloc_host *sqallocHost(void) {
+  static const sqalloc_host host = {
+      sqlite3_libversion,        sqalloc_inner_config,      sqalloc_inner_status64,
+      sqlite3_soft_heap_limit64, sqlite3_hard_heap_limit64, sqalloc_inner_release_memory,
+  };
+#ifdef SQLITE_ENABLE_MEMORY_MANAGEMENT
+  sqalloc_host_describe(&host, 1, SQLITE_DEFAULT_MEMSTATUS);
+#else
+  sqalloc_host_describe(&host, 0, SQLITE_DEFAULT_MEMSTATUS);
 #endif
+  return &host;
+}
+
+SQLITE_PRIVATE void sqlite3MemSetDefault(void) { sqalloc_host_attach(sqallocHost()); }
+
+__attribute__((constructor(102))) static void sqallocStart(void) {
+  (void)sqallocHost();
+  /* SQLite fills in its mutex methods without a lock, so racing threads could undo sqalloc's change to them. */
+#if !defined(SQLITE_MUTEX_OMIT) && !defined(SQLITE_OMIT_WSD)
+  (void)sqlite3MutexInit();
+#endif
+}
 
 /* Every option takes at most three integers or pointers, which x86-64 passes alike. */
 SQLITE_API int sqlite3_config(int option, ...) {
@@ -69,15 +75,21 @@ SQLITE_API int sqlite3_config(int option, ...) {
   second = va_arg(arguments, intptr_t);
   third = va_arg(arguments, intptr_t);
   va_end(arguments);
+  if (sqlite3GlobalConfig.isInit) return sqalloc_inner_config(option, first, second, third);
+  sqalloc_host_configuring(sqallocHost());
   result = sqalloc_inner_config(option, first, second, third);
-  if (result == SQLITE_OK) sqalloc_host_configured(&sqallocHost, option, (int)first);
+  sqalloc_host_configured(sqallocHost(), result == SQLITE_OK ? option : 0, (int)first);
   return result;
+}
+
+SQLITE_API int sqlite3_release_memory(int bytes) {
+  return sqalloc_host_release_memory(sqallocHost(), bytes) + sqalloc_inner_release_memory(bytes);
 }
 
 SQLITE_API int sqlite3_status64(int code, sqlite3_int64 *current, sqlite3_int64 *highwater, int reset) {
   sqlite3_int64 values[2];
   if (!current || !highwater) return SQLITE_MISUSE;
-  if (!sqalloc_host_status(&sqallocHost, code, values, reset)) {
+  if (!sqalloc_host_status(sqallocHost(), code, values, reset)) {
     return sqalloc_inner_status64(code, current, highwater, reset);
   }
   *current = values[0];

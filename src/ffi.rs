@@ -19,6 +19,7 @@ pub const SQLITE_CONFIG_MALLOC: c_int = 4;
 pub const SQLITE_CONFIG_GETMALLOC: c_int = 5;
 /// `sqlite3_config`: an `int` turns statistics and limits on (the default) or off.
 pub const SQLITE_CONFIG_MEMSTATUS: c_int = 9;
+pub(crate) const SQLITE_CONFIG_PAGECACHE: c_int = 7;
 pub(crate) const SQLITE_CONFIG_HEAP: c_int = 8;
 pub(crate) const SQLITE_CONFIG_MUTEX: c_int = 10;
 pub(crate) const SQLITE_CONFIG_GETMUTEX: c_int = 11;
@@ -33,7 +34,12 @@ pub const SQLITE_STATUS_MALLOC_SIZE: c_int = 5;
 /// `sqlite3_status`: blocks in use.
 pub const SQLITE_STATUS_MALLOC_COUNT: c_int = 9;
 
+pub(crate) const SQLITE_STATUS_PAGECACHE_OVERFLOW: c_int = 2;
+pub(crate) const SQLITE_STATUS_PAGECACHE_SIZE: c_int = 7;
+
+pub(crate) const SQLITE_MUTEX_RECURSIVE: c_int = 1;
 pub(crate) const SQLITE_MUTEX_STATIC_MAIN: c_int = 2;
+pub(crate) const SQLITE_MUTEX_STATIC_MEM: c_int = 3;
 
 /// The largest request that SQLite passes to an allocator.
 pub(crate) const MAX_REQUEST: usize = 2_147_483_391;
@@ -109,7 +115,7 @@ unsafe impl Sync for PageCacheMethods {}
 #[repr(C)]
 #[derive(Clone, Copy)]
 pub struct sqalloc_host {
-    /// Its `sqlite3_libversion`.
+    /// Its `sqlite3_libversion`, whose address also tells one copy of SQLite from another.
     pub libversion: unsafe extern "C" fn() -> *const c_char,
     /// Its `sqlite3_config`.
     pub config: unsafe extern "C" fn(c_int, ...) -> c_int,
@@ -119,8 +125,29 @@ pub struct sqalloc_host {
     pub soft_heap_limit64: unsafe extern "C" fn(c_longlong) -> c_longlong,
     /// Its `sqlite3_hard_heap_limit64`.
     pub hard_heap_limit64: unsafe extern "C" fn(c_longlong) -> c_longlong,
-    /// Its `sqlite3_release_memory`, whose address also tells one copy of SQLite from another.
+    /// Its `sqlite3_release_memory`.
     pub release_memory: unsafe extern "C" fn(c_int) -> c_int,
+}
+
+/// Gives a current value and its high-water mark to the caller of `sqlite3_status` or `sqlite3_status64`.
+///
+/// # Safety
+/// `results` are null or writable. They may be the same address.
+pub(crate) unsafe fn write_status<T>(
+    results: [*mut T; 2],
+    narrow: fn(i64) -> T,
+    ask: impl FnOnce() -> Result<(i64, i64), c_int>,
+) -> c_int {
+    let [Some(current), Some(highwater)] = results.map(core::ptr::NonNull::new) else { return SQLITE_MISUSE };
+    match ask() {
+        // SAFETY: the caller's promise.
+        Ok(values) => unsafe {
+            current.write(narrow(values.0));
+            highwater.write(narrow(values.1));
+            SQLITE_OK
+        },
+        Err(error) => error,
+    }
 }
 
 // The C libraries define these; a Rust program gets them from its SQLite.

@@ -23,9 +23,16 @@ mod process;
 
 mod api;
 
-mod host;
+#[cfg(feature = "interpose")]
+mod interpose;
 
-mod config;
+mod serve;
+
+mod pagecache;
+
+mod slot;
+
+mod settings;
 
 mod allocator;
 
@@ -38,6 +45,6 @@ mod os;
 mod ffi;
 
 pub use api::{
-    Accounting, Backend, Error, Stats, faults, install, reset_peak, set_backend, set_hard_limit, set_soft_limit, stats,
-    trim,
+    Accounting, Backend, Error, PageCache, Stats, faults, install, release_pages, reset_peak, set_backend,
+    set_hard_limit, set_page_cache, set_soft_limit, stats, trim,
 };

@@ -59,7 +59,11 @@ struct Thread {
 unsafe impl Send for Thread {}
 
 fn new_ledger() -> &'static Ledger {
-    Box::leak(Box::new(Ledger::from_parts(sync::Lock(loom::sync::Mutex::new(Books::new())), sync::AtomicI64::new(0))))
+    Box::leak(Box::new(Ledger::from_parts(
+        sync::Lock(loom::sync::Mutex::new(Books::new())),
+        sync::AtomicI64::new(0),
+        sync::AtomicI64::new(0),
+    )))
 }
 
 impl Thread {
@@ -124,7 +128,7 @@ fn a_recall_loses_no_spending_and_never_shares_the_cache() {
 fn racing_threads_get_exactly_what_fits() {
     check(|| {
         let ledger = new_ledger();
-        ledger.set_hard_limit(10 * BLOCK + 1);
+        ledger.set_hard_limits(10 * BLOCK + 1, 0);
         let (small, large) = (Thread::warm(ledger), Thread::warm(ledger));
         let other = thread::spawn(move || small.allocate(BLOCK));
         let got = [large.allocate(10 * BLOCK), other.join().unwrap()];
@@ -139,7 +143,7 @@ fn a_lowered_limit_counts_an_allocation_in_flight() {
         let ledger = new_ledger();
         let (worker, setter) = (Thread::warm(ledger), Thread::warm(ledger));
         let other = thread::spawn(move || worker.allocate(BLOCK));
-        ledger.set_hard_limit(BLOCK + 1);
+        ledger.set_hard_limits(BLOCK + 1, 0);
         let mine = setter.allocate(BLOCK);
         assert!(mine != other.join().unwrap());
         assert_eq!(ledger.figures(None).bytes, BLOCK);
@@ -150,7 +154,7 @@ fn a_lowered_limit_counts_an_allocation_in_flight() {
 fn a_reader_never_sees_more_than_the_limit_or_a_peak_below_the_use() {
     check(|| {
         let ledger = new_ledger();
-        ledger.set_hard_limit(8 * BLOCK);
+        ledger.set_hard_limits(8 * BLOCK, 0);
         let worker = Thread::warm(ledger);
         let busy = thread::spawn(move || {
             assert!(worker.allocate(BLOCK) && worker.allocate(BLOCK) && !worker.allocate(6 * BLOCK))
@@ -185,7 +189,7 @@ fn a_free_by_an_exiting_thread_and_a_reset_leave_exact_figures() {
 fn a_failed_attempt_holds_its_room_and_sets_no_peak() {
     check(|| {
         let ledger = new_ledger();
-        ledger.set_hard_limit(100 * BLOCK);
+        ledger.set_hard_limits(100 * BLOCK, 0);
         let change = Change { bytes: 60 * BLOCK, blocks: 1, request: 60 * BLOCK };
         let failing = thread::spawn(move || ledger.attempt(None, change, || None::<((), i64)>));
         let got = ledger.attempt(None, change, || Some(((), change.bytes))).is_some();

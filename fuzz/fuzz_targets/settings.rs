@@ -3,7 +3,7 @@
 #![no_main]
 
 #[allow(dead_code)]
-#[path = "../../src/config/parse.rs"]
+#[path = "../../src/settings/parse.rs"]
 mod parse;
 
 libfuzzer_sys::fuzz_target!(|text: &[u8]| {

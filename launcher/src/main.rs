@@ -7,7 +7,7 @@ mod inspect;
 mod library;
 mod options;
 #[allow(dead_code)]
-#[path = "../../src/config/parse.rs"]
+#[path = "../../src/settings/parse.rs"]
 mod parse;
 
 use options::{Launch, Request};

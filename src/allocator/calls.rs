@@ -1,8 +1,9 @@
 //! malloc, realloc and free. Each has a fast path that touches only the thread's account, and one
 //! out-of-line function for all the rest.
 
-use super::threads::{self, Owner};
-use super::{LEDGER, control, pressure};
+use super::control;
+use super::pressure::{self, Refusal};
+use super::threads::{self, LEDGER, Owner};
 use crate::backends::Backend;
 use crate::backends::block::Block;
 use crate::backends::fault::{self, Faulty};
@@ -129,24 +130,25 @@ fn owner() -> Option<Owner> {
 fn allocate_slowly(request: usize) -> Option<Block> {
     let size = Some(round_up(request)).filter(|&size| size > 0)?;
     let change = Change { bytes: size as i64, blocks: 1, request: request as i64 };
-    pressure::reclaim_if_over_soft_limit(change.bytes);
     let owner = owner();
-    if let (Some(owner), Some(class)) = (owner, Class::for_request(size)) {
-        let take = |cache: &mut Cache| cache.allocate(class);
-        if let Some(block) = owner.visit_for(request).and_then(|mut visit| visit.try_book(change.bytes, 1, take)) {
-            return Some(block);
-        }
-        // Taking the block first saves a second trip to the books, and is easily undone.
-        if let Some(block) = owner.visit().and_then(|mut visit| visit.with_payload(take)) {
-            if LEDGER.book(Some(owner), change) {
-                return Some(block);
+    pressure::persist(change.bytes, || {
+        if let (Some(owner), Some(class)) = (owner, Class::for_request(size)) {
+            let take = |cache: &mut Cache| cache.allocate(class);
+            if let Some(block) = owner.visit_for(request).and_then(|mut visit| visit.try_book(change.bytes, 1, take)) {
+                return Ok(block);
             }
-            // SAFETY: just allocated, and never shared.
-            unsafe { Heap.free(block) };
-            return None;
+            // Taking the block first saves a second trip to the books, and is easily undone.
+            if let Some(block) = owner.visit().and_then(|mut visit| visit.with_payload(take)) {
+                if LEDGER.book(Some(owner), change) {
+                    return Ok(block);
+                }
+                // SAFETY: just allocated, and never shared.
+                unsafe { Heap.free(block) };
+                return Err(Refusal::Shortage);
+            }
         }
-    }
-    ask_backend(owner, change, |backend| backend.allocate(size))
+        ask_backend(owner, change, |backend| backend.allocate(size))
+    })
 }
 
 /// # Safety
@@ -159,29 +161,49 @@ unsafe fn resize_slowly(block: Block, request: usize) -> Option<Block> {
         return Some(block);
     }
     let change = Change { bytes: size as i64 - block.size() as i64, blocks: 0, request: request as i64 };
-    pressure::reclaim_if_over_soft_limit(change.bytes);
     let owner = owner();
-    if let (Some(owner), Some(old), Some(new)) = (owner, Class::of(block), Class::for_request(size)) {
-        // SAFETY: checked above, and of its class.
-        let relocate = |cache: &mut Cache| unsafe { cache.relocate(block, old, new) };
-        if let Some(moved) = owner.visit_for(request).and_then(|mut visit| visit.try_book(change.bytes, 0, relocate)) {
-            return Some(moved);
+    pressure::persist(change.bytes, || {
+        if let (Some(owner), Some(old), Some(new)) = (owner, Class::of(block), Class::for_request(size)) {
+            // SAFETY: checked above, and of its class.
+            let relocate = |cache: &mut Cache| unsafe { cache.relocate(block, old, new) };
+            if let Some(moved) =
+                owner.visit_for(request).and_then(|mut visit| visit.try_book(change.bytes, 0, relocate))
+            {
+                return Ok(moved);
+            }
         }
-    }
-    // SAFETY: checked above, and a failed try leaves the block untouched.
-    ask_backend(owner, change, |backend| unsafe { backend.resize(block, size) })
+        // SAFETY: checked above, and a failed try leaves the block untouched.
+        ask_backend(owner, change, |backend| unsafe { backend.resize(block, size) })
+    })
 }
 
-fn ask_backend(owner: Option<Owner>, change: Change, call: impl Fn(&dyn Backend) -> Option<Block>) -> Option<Block> {
-    let backend = control::backend();
-    let after_trimming = || {
-        control::trim();
-        call(backend)
-    };
-    LEDGER.attempt(owner, change, || {
-        let block = if fault::is_armed() { call(&Faulty(backend)) } else { call(backend).or_else(after_trimming) };
+fn ask_backend(
+    owner: Option<Owner>,
+    change: Change,
+    call: impl Fn(&dyn Backend) -> Option<Block>,
+) -> Result<Block, Refusal> {
+    let (backend, fired) = (control::backend(), fault::fired());
+    let block = LEDGER.attempt(owner, change, || {
+        let block =
+            if fault::is_armed() { call(&Faulty(backend)) } else { control::trimming_if_refused(|| call(backend)) };
         Some((block?, change.bytes))
-    })
+    });
+    block.ok_or_else(|| if fault::fired() == fired { Refusal::Shortage } else { Refusal::Injected })
+}
+
+/// Counts memory as in use, or no longer, that the caller cuts from runs of its own. Growth may be refused.
+#[inline]
+pub fn book(change: Change) -> bool {
+    let owner = owner();
+    let on_credit = || owner?.visit()?.try_book(change.bytes, change.blocks, |_| Some(()));
+    let at_the_books = || LEDGER.book(owner, change).then_some(()).ok_or(Refusal::Shortage);
+    on_credit().or_else(|| pressure::persist(change.bytes, at_the_books)).is_some()
+}
+
+/// Whether a block of this size would come from memory that otherwise lies unused.
+pub fn has_ample_gaps(size: usize) -> bool {
+    let ask = |class: Class| Some(threads::current()?.visit()?.with_payload(|cache| cache.has_ample_gaps(class)));
+    Class::for_request(size).and_then(ask).unwrap_or(false)
 }
 
 /// # Safety

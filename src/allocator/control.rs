@@ -1,6 +1,6 @@
 //! Choosing the backend, and starting and stopping it.
 
-use super::{LEDGER, threads};
+use super::threads::{self, LEDGER};
 use crate::backends::block::Block;
 use crate::backends::heap::{Cache, Class, Heap};
 use crate::backends::{Backend, debug, fault, fixed, system};
@@ -115,6 +115,14 @@ pub fn has_served() -> bool {
 pub fn trim() {
     LEDGER.recall(Cache::flush);
     backend().trim();
+}
+
+/// If the OS refuses, gives it all free memory and asks once more.
+pub fn trimming_if_refused<T>(ask: impl Fn() -> Option<T>) -> Option<T> {
+    ask().or_else(|| {
+        trim();
+        ask()
+    })
 }
 
 /// While faults are armed the accounts stay shut, so that every request reaches the backend.

@@ -10,7 +10,4 @@ pub mod methods;
 pub mod pressure;
 pub mod threads;
 
-use crate::backends::heap::Cache;
-use crate::ledger::Ledger;
-
-pub static LEDGER: Ledger<Cache> = Ledger::new();
+pub use threads::LEDGER;

@@ -1,61 +1,148 @@
 //! The limits in force on the allocator, and what happens as use nears them.
+//!
+//! The operator's caps apply to the whole heap. The program's limits leave out what is set aside for
+//! copies of SQLite that enforce their own.
 
-use super::LEDGER;
+use super::threads::LEDGER;
 use crate::ledger::Limits;
 use crate::os::lock::{ForkLock, Lock};
-use core::ffi::c_int;
-use core::sync::atomic::{AtomicI64, AtomicPtr, Ordering::Relaxed};
+use crate::os::tls::SHORTFALL;
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use core::sync::atomic::{AtomicBool, AtomicI64, AtomicPtr};
 use core::{mem, ptr};
 
-static LIMITS: Lock<Limits> = Lock::new(Limits::NONE);
-/// The use at which caches should stop growing; 0 for never.
-static PRESSURE_FROM: AtomicI64 = AtomicI64::new(0);
-static RECLAIMER: AtomicPtr<()> = AtomicPtr::new(ptr::null_mut());
+/// Relief frees this much more than is needed. It is above any page, and any one thread's credit.
+pub const MARGIN: usize = 72 << 10;
 
-type Reclaimer = unsafe extern "C" fn(c_int) -> c_int;
+#[derive(Clone, Copy, PartialEq)]
+struct InForce {
+    caps: Limits,
+    program: Limits,
+}
+
+static IN_FORCE: Lock<InForce> = Lock::new(InForce { caps: Limits::NONE, program: Limits::NONE });
+/// The use at which caches should stop growing, by the caps and by the program's limits; 0 for never.
+static PRESSURE_FROM: [AtomicI64; 2] = [const { AtomicI64::new(0) }; _];
+static RELIEF: AtomicPtr<()> = AtomicPtr::new(ptr::null_mut());
+static RELIEVES_AT_SOFT_LIMIT: AtomicBool = AtomicBool::new(false);
+
+/// Frees this many bytes of idle pages if it can, and returns how many it did.
+type Relief = fn(usize) -> usize;
+
+/// Why a try failed.
+#[derive(Clone, Copy)]
+pub enum Refusal {
+    /// The hard limit, the OS or a fixed buffer has no room.
+    Shortage,
+    Injected,
+}
 
 pub fn fork_lock() -> &'static dyn ForkLock {
-    &LIMITS
+    &IN_FORCE
 }
 
+/// The tighter of the program's limits and the caps.
 pub fn limits() -> Limits {
-    *LIMITS.lock()
+    let InForce { caps, program } = *IN_FORCE.lock();
+    program.capped(caps)
 }
 
+pub fn set_caps(caps: Limits) {
+    change(|in_force| in_force.caps = caps);
+}
+
+/// Sets the program's limits. Idle pages above them go at once.
 pub fn set_limits(limits: Limits) {
-    let mut stored = LIMITS.lock();
-    if *stored != limits {
-        *stored = limits;
-        LEDGER.set_hard_limit(limits.hard);
+    if change(|in_force| in_force.program = limits) {
+        excess_over_soft_limit(0).map(|excess| relieve(excess + MARGIN));
+    }
+}
+
+/// Returns whether anything changed.
+fn change(edit: impl FnOnce(&mut InForce)) -> bool {
+    let mut in_force = IN_FORCE.lock();
+    let before = *in_force;
+    edit(&mut in_force);
+    if *in_force == before {
+        return false;
+    }
+    LEDGER.set_hard_limits(in_force.caps.hard, in_force.program.hard);
+    for (threshold, Limits { soft, hard }) in PRESSURE_FROM.iter().zip([in_force.caps, in_force.program]) {
         // Pressure must start before refusals do, even though it goes by an estimate.
-        let below_hard = if limits.hard > 0 { limits.hard - (limits.hard / 16).min(1 << 20) } else { i64::MAX };
-        PRESSURE_FROM.store(limits.soft.min(below_hard), Relaxed);
+        threshold.store(soft.min(if hard > 0 { hard - (hard / 16).min(1 << 20) } else { i64::MAX }), Relaxed);
     }
+    true
 }
 
-/// By how much `bytes` more would exceed the soft limit, if they would reach it.
+/// By how much `bytes` more would exceed a soft limit, if they would reach one.
 #[inline(always)]
-pub fn excess_over_soft_limit(bytes: i64) -> Option<i64> {
-    match PRESSURE_FROM.load(Relaxed) {
-        0 => None,
-        limit => Some(LEDGER.estimate() + bytes - limit).filter(|&excess| excess >= 0),
+pub fn excess_over_soft_limit(bytes: usize) -> Option<usize> {
+    let [cap, own] = [&PRESSURE_FROM[0], &PRESSURE_FROM[1]].map(|threshold| threshold.load(Relaxed));
+    if cap | own == 0 {
+        return None;
+    }
+    let over = |limit: i64, left_out: i64| (limit > 0).then(|| LEDGER.estimate() + bytes as i64 - left_out - limit);
+    over(cap, 0).max(over(own, LEDGER.aside())).and_then(|excess| excess.try_into().ok())
+}
+
+/// Names the function that frees idle pages. It may be called from inside any allocation. With
+/// `at_soft_limit`, that happens not only before a refusal, but whenever the soft limit is passed.
+pub fn set_relief(relief: Relief, at_soft_limit: bool) {
+    RELIEF.store(relief as *mut (), Release);
+    RELIEVES_AT_SOFT_LIMIT.store(at_soft_limit, Relaxed);
+}
+
+fn relieve(bytes: usize) -> usize {
+    // SAFETY: `set_relief` stored such a function, if anything.
+    unsafe { mem::transmute::<*mut (), Option<Relief>>(RELIEF.load(Acquire)) }.map_or(0, |relief| relief(bytes))
+}
+
+/// Tries to grow by `bytes` for as long as idle pages can be freed to make room.
+#[inline(always)]
+pub fn persist<T>(bytes: i64, mut attempt: impl FnMut() -> Result<T, Refusal>) -> Option<T> {
+    if bytes > 0 && RELIEVES_AT_SOFT_LIMIT.load(Relaxed) && SHORTFALL.get().is_null() {
+        excess_over_soft_limit(bytes as usize).map(|excess| relieve(excess + MARGIN));
+    }
+    loop {
+        match attempt() {
+            Ok(result) => return Some(result),
+            Err(refusal) if !makes_room(refusal, bytes.max(0) as usize) => return None,
+            Err(_) => {}
+        }
     }
 }
 
-/// Names a function that frees about as many bytes as it is asked to.
-///
-/// # Safety
-/// It may be called from inside any allocation, until another is named.
-pub unsafe fn set_reclaimer(reclaim: Option<Reclaimer>) {
-    RECLAIMER.store(reclaim.map_or(ptr::null_mut(), |reclaim| reclaim as *mut ()), Relaxed);
+/// Returns whether another try is worth it, and if not, counts the refusal.
+#[cold]
+fn makes_room(refusal: Refusal, bytes: usize) -> bool {
+    if let Refusal::Shortage = refusal {
+        if !SHORTFALL.get().is_null() {
+            SHORTFALL.set(ptr::without_provenance_mut(bytes + MARGIN));
+            return false;
+        }
+        // A request that no amount of room would help must not cost the caches their pages.
+        let hard = limits().hard;
+        if (hard == 0 || (bytes as i64) < hard) && relieve(bytes + MARGIN) > 0 {
+            return true;
+        }
+    }
+    LEDGER.note_refusal();
+    false
 }
 
-#[inline]
-pub(super) fn reclaim_if_over_soft_limit(bytes: i64) {
-    let Some(excess) = excess_over_soft_limit(bytes).filter(|_| bytes > 0) else { return };
-    // SAFETY: `set_reclaimer` stored null or such a function.
-    if let Some(reclaim) = unsafe { mem::transmute::<*mut (), Option<Reclaimer>>(RECLAIMER.load(Relaxed)) } {
-        // SAFETY: `set_reclaimer`'s terms.
-        unsafe { reclaim(excess.max(bytes).min(c_int::MAX.into()) as c_int) };
+/// Runs `work`, which no relief may interrupt since it has a page cache open. If it fails for want of
+/// memory, it is run again for as long as relief makes room.
+#[inline(always)]
+pub fn persist_between<T>(mut work: impl FnMut() -> Option<T>) -> Option<T> {
+    const NONE_YET: usize = 1;
+    loop {
+        let outer = SHORTFALL.get();
+        SHORTFALL.set(ptr::without_provenance_mut(NONE_YET));
+        let result = work();
+        let shortfall = SHORTFALL.get().addr();
+        SHORTFALL.set(outer);
+        if result.is_some() || shortfall == NONE_YET || !makes_room(Refusal::Shortage, shortfall - MARGIN) {
+            return result;
+        }
     }
 }

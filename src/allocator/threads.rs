@@ -2,18 +2,31 @@
 //!
 //! A thread without an account works too, more slowly: it takes a lock for each call.
 
-use super::LEDGER;
 use crate::backends::heap::{self, Cache};
-use crate::ledger;
-use crate::os::barrier;
+use crate::ledger::{self, Ledger};
 use crate::os::thread::ExitHook;
-use crate::os::tls::{ACCOUNT, EXITED};
+use crate::os::tls::{ACCOUNT, EARLY_CALLS, EXITED};
+use crate::os::{barrier, clock};
 use core::ffi::c_void;
 use core::ptr::{self, NonNull};
+use core::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::OnceLock;
 
 type Account = ledger::Account<Cache>;
 pub type Owner = ledger::Owner<'static, Cache>;
+
+pub static LEDGER: Ledger<Cache> = Ledger::new();
+
+/// With more accounts than this, idle threads' caches are emptied, and a new thread has to make
+/// `CALLS_BEFORE_AN_ACCOUNT` calls to show that it is worth one.
+const MANY_ACCOUNTS: usize = 16;
+const CALLS_BEFORE_AN_ACCOUNT: usize = 200;
+/// Idle caches are looked for when all caches together have grown by this much, but not more often than this.
+const SWEEP_BYTES: usize = 512 << 10;
+const SWEEP_MILLIS: u64 = 4;
+
+static SWEEP_FROM: AtomicUsize = AtomicUsize::new(SWEEP_BYTES);
+static SWEPT_AT: AtomicU64 = AtomicU64::new(0);
 
 /// `None` inside if this system cannot support accounts.
 static EXIT_HOOK: OnceLock<Option<ExitHook>> = OnceLock::new();
@@ -33,14 +46,33 @@ pub fn current() -> Option<Owner> {
     NonNull::new(ACCOUNT.get()).map(|account| unsafe { Owner::new(account.cast().as_ref()) })
 }
 
+/// For slow paths, outside any visit.
 #[inline]
 pub fn current_or_new() -> Option<Owner> {
+    let (accounts, capacity) = Cache::totals();
+    if accounts > MANY_ACCOUNTS && capacity > SWEEP_FROM.load(Relaxed) {
+        empty_idle_caches();
+    }
     current().or_else(open)
+}
+
+/// There is no background thread, so the threads that are growing do this for those that went idle.
+#[cold]
+fn empty_idle_caches() {
+    let (now, last) = (clock::coarse_millis(), SWEPT_AT.load(Relaxed));
+    if now >= last + SWEEP_MILLIS && SWEPT_AT.compare_exchange(last, now, Relaxed, Relaxed).is_ok() {
+        LEDGER.recall_idle(Cache::flush);
+        SWEEP_FROM.store(Cache::totals().1 + SWEEP_BYTES, Relaxed);
+    }
 }
 
 #[cold]
 fn open() -> Option<Owner> {
     let hook = EXIT_HOOK.get()?.as_ref().filter(|_| EXITED.get().is_null())?;
+    EARLY_CALLS.set(EARLY_CALLS.get().wrapping_byte_add(1));
+    if Cache::totals().0 >= MANY_ACCOUNTS && EARLY_CALLS.get().addr() < CALLS_BEFORE_AN_ACCOUNT {
+        return None;
+    }
     let account = heap::allocate_record::<Account>()?;
     if !hook.arm(account.as_ptr().cast()) {
         // SAFETY: just allocated, and never shared.

@@ -22,7 +22,7 @@
 
 use crate::allocator::control;
 use crate::backends::fault::{self, Plan};
-use crate::config::settings;
+use crate::settings;
 
 fn arm(plan: Plan) {
     settings::get();

@@ -1,17 +1,17 @@
 //! The safe Rust interface. The `sqalloc_` C functions are thin wrappers of it.
 
 pub mod faults;
+pub(crate) mod install;
 mod stats;
 
-pub use crate::config::settings::Accounting;
+pub use crate::settings::{Accounting, PageCache};
 pub use stats::{Stats, reset_peak, stats};
 
 use crate::allocator::control::{self, Kind};
 use crate::backends::fixed;
-use crate::config::settings;
-use crate::host::attach::Refusal;
-use crate::host::library::Limit;
-use crate::host::routes;
+use crate::ledger::Limit;
+use crate::serve::{page_cache, served};
+use crate::settings;
 use core::fmt;
 use core::mem::MaybeUninit;
 use core::ptr::NonNull;
@@ -40,22 +40,13 @@ impl fmt::Display for Error {
 
 impl std::error::Error for Error {}
 
-impl From<Refusal> for Error {
-    fn from(refusal: Refusal) -> Self {
-        match refusal {
-            Refusal::TooLate => Self::TooLate,
-            Refusal::NoSqlite => Self::NoSqlite,
-        }
-    }
-}
-
 /// Makes the program's SQLite, bundled or system, allocate from sqalloc. Call it before the first
 /// connection is opened. Repeating a call that succeeded does no harm.
 ///
 /// # Errors
 /// [`Error::TooLate`] if SQLite is already initialized; it then carries on as it was.
 pub fn install(accounting: Accounting) -> Result<(), Error> {
-    Ok(routes::install(accounting)?)
+    install::install(accounting).ok_or(Error::NoSqlite)?.then_some(()).ok_or(Error::TooLate)
 }
 
 /// Where blocks come from.
@@ -102,7 +93,7 @@ pub(crate) unsafe fn choose_backend(kind: Kind, buffer: Option<NonNull<u8>>, len
 }
 
 fn heap_limit(which: Limit, bytes: Option<u64>) -> Option<u64> {
-    let prior = routes::heap_limit(which, bytes.map_or(0, |bytes| bytes.clamp(1, i64::MAX as u64) as i64));
+    let prior = install::heap_limit(which, bytes.map_or(0, |bytes| bytes.clamp(1, i64::MAX as u64) as i64));
     u64::try_from(prior).ok().filter(|&prior| prior > 0)
 }
 
@@ -124,4 +115,20 @@ pub fn trim() -> u64 {
     let before = stats().held;
     control::trim();
     before.saturating_sub(stats().held)
+}
+
+/// Chooses the page cache, in place of `SQALLOC_PAGE_CACHE`. After [`install`] the default is SQLite's.
+/// A program's own page cache or page buffer still wins.
+///
+/// # Errors
+/// [`Error::TooLate`] while SQLite is initialized.
+pub fn set_page_cache(cache: PageCache) -> Result<(), Error> {
+    let is_running = crate::serve::registry::all().any(|served| served.phase.get() == served::Phase::Running);
+    (!is_running).then(|| settings::set_page_cache(cache)).ok_or(Error::TooLate)
+}
+
+/// Drops up to `bytes` of cached pages that are clean and not in use, from any connection, the coldest
+/// first. Any thread may call it. Returns the bytes dropped.
+pub fn release_pages(bytes: u64) -> u64 {
+    page_cache::release_at_most(bytes.try_into().unwrap_or(usize::MAX)) as u64
 }

@@ -2,8 +2,9 @@
 
 use crate::allocator::{LEDGER, control, pressure};
 use crate::backends::fault;
-use crate::config::settings;
 use crate::ledger::Mark;
+use crate::pagecache::{self, budget};
+use crate::settings;
 
 /// The allocator's figures at one moment. New fields are only ever added at the end.
 #[repr(C)]
@@ -30,12 +31,43 @@ pub struct Stats {
     pub fault_requests: u64,
     /// How many of those were made to fail.
     pub faults_fired: u64,
+    /// The part of `in_use` that is pages in sqalloc's page cache.
+    pub page_bytes: u64,
+    /// Open caches of that kind: one for each database and each temporary table.
+    pub page_caches: u64,
+    /// Idle pages that were taken from a cache: for another cache, to keep a limit, or on request.
+    pub pages_taken: u64,
+}
+
+impl Stats {
+    /// Each field, with its name.
+    pub(crate) fn fields(&self) -> [(&'static str, u64); 13] {
+        macro_rules! named {
+            ($($field:ident),+) => { [$((stringify!($field), self.$field)),+] };
+        }
+        named!(
+            in_use,
+            peak,
+            blocks,
+            held,
+            refusals,
+            largest_request,
+            soft_limit,
+            hard_limit,
+            fault_requests,
+            faults_fired,
+            page_bytes,
+            page_caches,
+            pages_taken
+        )
+    }
 }
 
 /// Reads the allocator's figures. They are exact while no other thread is inside an allocation.
 pub fn stats() -> Stats {
     settings::get();
     let (figures, limits) = (LEDGER.figures(None), pressure::limits());
+    let (page_bytes, page_caches) = pagecache::figures::totals();
     Stats {
         in_use: figures.bytes as u64,
         peak: figures.peak_bytes as u64,
@@ -47,6 +79,9 @@ pub fn stats() -> Stats {
         hard_limit: limits.hard as u64,
         fault_requests: fault::requests(),
         faults_fired: fault::fired(),
+        page_bytes,
+        page_caches,
+        pages_taken: budget::pages_taken(),
     }
 }
 

@@ -98,10 +98,6 @@ impl Block {
         self.set_tag(FREED_TAG);
     }
 
-    pub fn is_marked_freed(self) -> bool {
-        self.tag() == FREED_TAG
-    }
-
     /// Makes the block live, with a checksum of its size as the tag. For blocks that have no size class.
     pub fn seal(self, size: usize) {
         self.set_size(size);
@@ -131,9 +127,9 @@ impl Block {
     /// Stops the program over a block whose prefix is not valid.
     #[cold]
     #[inline(never)]
-    pub fn misused(self) -> ! {
+    pub fn misused(self, is_known_free: bool) -> ! {
         let mistake = match self.tag() {
-            FREED_TAG => "double free",
+            tag if tag == FREED_TAG || is_known_free => "double free",
             // Memory that went back to the OS reads as zero.
             0 => "double free, overwritten size prefix or invalid pointer",
             _ => "overwritten size prefix or invalid pointer",

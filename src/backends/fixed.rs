@@ -21,7 +21,9 @@ type Tlsf = rlsf::Tlsf<'static, u32, u32, 32, 32>;
 pub struct Fixed;
 
 struct Pool {
-    tlsf: Option<Tlsf>,
+    tlsf: Tlsf,
+    /// Whether the buffer is in `tlsf`.
+    is_started: bool,
     buffer: Option<NonNull<u8>>,
     len: usize,
     /// Whether we mapped the buffer ourselves.
@@ -31,7 +33,7 @@ struct Pool {
 // SAFETY: the buffer belongs to the pool, not to a thread.
 unsafe impl Send for Pool {}
 
-static POOL: Lock<Pool> = Lock::new(Pool { tlsf: None, buffer: None, len: 0, mapped: false });
+static POOL: Lock<Pool> = Lock::new(Pool { tlsf: Tlsf::new(), is_started: false, buffer: None, len: 0, mapped: false });
 
 pub fn fork_lock() -> &'static dyn ForkLock {
     &POOL
@@ -47,7 +49,16 @@ pub unsafe fn set_buffer(buffer: Option<NonNull<u8>>, len: usize) {
         // SAFETY: our own mapping, with no live block in it.
         unsafe { memory::unmap(old, pool.len) };
     }
-    (pool.tlsf, pool.buffer, pool.len, pool.mapped) = (None, buffer, len, false);
+    if core::mem::take(&mut pool.is_started) {
+        empty(&mut pool.tlsf);
+    }
+    (pool.buffer, pool.len, pool.mapped) = (buffer, len, false);
+}
+
+/// Apart, because the lists may pass through the stack, and are too large for a small one.
+#[inline(never)]
+fn empty(tlsf: &mut Tlsf) {
+    *tlsf = const { Tlsf::new() };
 }
 
 fn layout(size: usize) -> Option<Layout> {
@@ -70,12 +81,13 @@ impl Backend for Fixed {
             pool.len = if pool.len == 0 { DEFAULT_SIZE } else { pool.len };
             (pool.buffer, pool.mapped) = (memory::map(pool.len), true);
         }
-        if let (None, Some(buffer)) = (&pool.tlsf, pool.buffer) {
+        if let Some(buffer) = pool.buffer.filter(|_| !pool.is_started) {
             let whole = NonNull::slice_from_raw_parts(buffer, pool.len);
-            // SAFETY: the buffer is ours until `set_buffer` drops this `Tlsf`.
-            unsafe { pool.tlsf.insert(Tlsf::new()).insert_free_block_ptr(whole) };
+            // SAFETY: the buffer is ours until `set_buffer` empties the lists.
+            unsafe { pool.tlsf.insert_free_block_ptr(whole) };
+            pool.is_started = true;
         }
-        pool.tlsf.is_some()
+        pool.is_started
     }
 
     /// Hands out the bytes that rounding would waste.
@@ -84,7 +96,7 @@ impl Backend for Fixed {
     }
 
     fn allocate(&self, size: usize) -> Option<Block> {
-        let start = POOL.lock().tlsf.as_mut()?.allocate(layout(size)?)?;
+        let start = POOL.lock().tlsf.allocate(layout(size)?)?;
         // SAFETY: just allocated with that length.
         Some(unsafe { adopt(start, size) })
     }
@@ -94,7 +106,7 @@ impl Backend for Fixed {
         // If the block moves, its old address must not pass for live.
         block.mark_freed();
         // SAFETY: a live block starts `PREFIX` bytes into the pool's, made with the same alignment.
-        let start = POOL.lock().tlsf.as_mut().and_then(|tlsf| unsafe { tlsf.reallocate(block.before(PREFIX), layout) });
+        let start = unsafe { POOL.lock().tlsf.reallocate(block.before(PREFIX), layout) };
         if start.is_none() {
             block.seal(block.size());
         }
@@ -104,10 +116,8 @@ impl Backend for Fixed {
 
     unsafe fn free(&self, block: Block) {
         block.mark_freed();
-        if let Some(tlsf) = &mut POOL.lock().tlsf {
-            // SAFETY: as in `resize`.
-            unsafe { tlsf.deallocate(block.before(PREFIX), ALIGN) }
-        }
+        // SAFETY: as in `resize`.
+        unsafe { POOL.lock().tlsf.deallocate(block.before(PREFIX), ALIGN) }
     }
 
     fn held(&self) -> usize {

@@ -52,7 +52,7 @@ pub trait Backend: Sync {
     /// Stops the program unless `block` is live and intact.
     fn check(&self, block: Block) {
         if !self.owns(block) {
-            block.misused();
+            block.misused(false);
         }
     }
 

@@ -5,6 +5,8 @@
 //! [`sqlite3`], through [`c_library!`](crate::c_library).
 
 mod embedded;
+#[cfg(feature = "interpose")]
+pub mod loader;
 mod sqalloc;
 pub mod sqlite3;
 
@@ -29,15 +31,12 @@ macro_rules! c_library {
         $define!(sqlite3_hard_heap_limit64, "rsi");
         $define!(sqlite3_realloc, "rdx");
         $define!(sqlite3_realloc64, "rdx");
-        $define!(sqlite3_open, "rdx");
-        $define!(sqlite3_open16, "rdx");
-        $define!(sqlite3_open_v2, "r8");
         $define!(sqlite3_status, "r8");
         $define!(sqlite3_status64, "r8");
-        $define!(sqlite3_config, "r9");
+        $define!(sqlite3_config, "r8");
 
         #[used]
         #[unsafe(link_section = ".init_array.00101")]
-        static AT_LOAD: extern "C" fn() = $crate::exports::sqlite3::at_load;
+        static AT_LOAD: extern "C" fn() = $crate::exports::loader::at_load;
     };
 }

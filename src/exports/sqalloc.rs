@@ -1,18 +1,17 @@
 //! The `sqalloc_` functions that programs call. Their comments go into the C header.
 
 use crate::allocator::control::Kind;
-use crate::api::{self, Accounting, Backend, Error, Stats, faults};
+use crate::api::{self, Accounting, Backend, Error, PageCache, Stats, faults};
 use crate::backends::fixed;
 use crate::ffi::{SQLITE_ERROR, SQLITE_MISUSE, SQLITE_OK};
-use crate::host::library::Limit;
-use crate::host::routes;
+use crate::ledger::Limit;
 use core::ffi::{c_char, c_int, c_longlong, c_void};
 use core::ptr::NonNull;
 
 /// For `sqalloc_install`: sqalloc keeps the statistics and limits, and threads
 /// scale. SQLite's limit functions and PRAGMAs work. Its `sqlite3_memory_used`
-/// and `sqlite3_status` read 0 if it is static, or comes before libsqalloc.so on
-/// the link line; `sqalloc_get_stats` always has the figures.
+/// and `sqlite3_status` read 0 if it is static; `sqalloc_get_stats` always has
+/// the figures.
 pub const SQALLOC_ACCOUNTING_LEDGER: c_int = 1;
 /// For `sqalloc_install`: SQLite keeps them, under its global lock.
 pub const SQALLOC_ACCOUNTING_SQLITE: c_int = 2;
@@ -25,6 +24,12 @@ pub const SQALLOC_BACKEND_SYSTEM: c_int = 2;
 pub const SQALLOC_BACKEND_DEBUG: c_int = 3;
 /// One buffer of 64 MiB. `sqalloc_set_fixed_buffer` chooses another.
 pub const SQALLOC_BACKEND_FIXED: c_int = 4;
+
+/// sqalloc's page cache. It is the default wherever SQLite's own figures for the
+/// cache can be kept true, which is not after `sqalloc_install` in a static SQLite.
+pub const SQALLOC_PAGE_CACHE_SQALLOC: c_int = 1;
+/// SQLite's page cache, made to heed the limits.
+pub const SQALLOC_PAGE_CACHE_SQLITE: c_int = 2;
 
 fn result_code(result: Result<(), Error>) -> c_int {
     match result {
@@ -86,6 +91,25 @@ pub unsafe extern "C" fn sqalloc_set_fixed_buffer(buffer: *mut c_void, size: usi
     result_code(unsafe { api::choose_backend(Kind::Fixed, NonNull::new(buffer.cast()), size) })
 }
 
+/// Chooses a `SQALLOC_PAGE_CACHE_` value, in place of the variable of that name.
+/// A program's own page cache or page buffer still wins. Returns `SQLITE_MISUSE`
+/// for another value, or while SQLite is initialized.
+#[unsafe(no_mangle)]
+pub extern "C" fn sqalloc_set_page_cache(cache: c_int) -> c_int {
+    result_code(api::set_page_cache(match cache {
+        SQALLOC_PAGE_CACHE_SQALLOC => PageCache::Sqalloc,
+        SQALLOC_PAGE_CACHE_SQLITE => PageCache::Sqlite,
+        _ => return SQLITE_MISUSE,
+    }))
+}
+
+/// Drops up to `bytes` of cached pages that are clean and not in use, from any
+/// connection, the coldest first. Any thread may call it. Returns the bytes dropped.
+#[unsafe(no_mangle)]
+pub extern "C" fn sqalloc_release_pages(bytes: u64) -> u64 {
+    api::release_pages(bytes)
+}
+
 /// Takes a snapshot: `sqalloc_get_stats(&stats, sizeof stats)`. Fields that this
 /// release does not know are set to 0. Returns `SQLITE_MISUSE` for NULL.
 ///
@@ -114,13 +138,13 @@ pub extern "C" fn sqalloc_reset_peak() -> u64 {
 /// As `sqlite3_soft_heap_limit64`, and in force on every route, with or without MEMSTATUS.
 #[unsafe(no_mangle)]
 pub extern "C" fn sqalloc_soft_limit(limit: c_longlong) -> c_longlong {
-    routes::heap_limit(Limit::Soft, limit)
+    api::install::heap_limit(Limit::Soft, limit)
 }
 
 /// As `sqlite3_hard_heap_limit64`, and in force on every route, with or without MEMSTATUS.
 #[unsafe(no_mangle)]
 pub extern "C" fn sqalloc_hard_limit(limit: c_longlong) -> c_longlong {
-    routes::heap_limit(Limit::Hard, limit)
+    api::install::heap_limit(Limit::Hard, limit)
 }
 
 /// Gives all free memory back to the OS now, including what idle threads have

@@ -1,122 +1,139 @@
 //! The bodies of our `sqlite3_` symbols. Each takes its caller's address after SQLite's arguments, and is
-//! unsafe on the terms that sqlite3.h gives.
+//! unsafe on the terms that sqlite3.h gives. A caller that has a SQLite is passed on to it.
 
 #![allow(missing_docs, clippy::missing_safety_doc)]
 
-use crate::ffi::{SQLITE_MISUSE, SQLITE_OK, SQLITE_STATUS_MEMORY_USED};
-use crate::host::library::{Limit, Open};
-use crate::host::{dispatch, routes, routing};
-use crate::process;
-use core::ffi::{c_char, c_int, c_void};
-use core::ptr::NonNull;
+use crate::allocator::{calls, control};
+use crate::backends::block::Block;
+use crate::ffi::{SQLITE_OK, SQLITE_STATUS_MEMORY_USED, write_status};
+use crate::ledger::Limit;
+use crate::slot::{self, alone};
+use core::ffi::{c_int, c_void};
+use core::ptr;
 
-/// Does only what is safe before libc is initialized. The result is ignored.
-#[unsafe(link_section = "sqalloc_always")]
-pub extern "C" fn at_relocation() -> usize {
-    process::at_relocation();
-    0
-}
-
-#[unsafe(link_section = "sqalloc_always")]
-pub extern "C" fn at_load() {
-    routes::attach_at_load();
+/// Returns what the caller's SQLite answers, if it has one.
+macro_rules! forward {
+    ($caller:ident, $name:literal as $type:ty, $($argument:expr),*) => {
+        #[cfg(feature = "interpose")]
+        {
+            static EXPORT: crate::interpose::forward::Export = crate::interpose::forward::Export::new($name);
+            if let Some(function) = EXPORT.target($caller) {
+                // SAFETY: the function has this name and so this type, and the caller made this very call.
+                return unsafe { crate::serve::sqlite::function_at::<$type>(function)($($argument),*) };
+            }
+        }
+        let _ = $caller;
+    };
 }
 
 pub extern "C" fn sqlite3_malloc(size: c_int, caller: usize) -> *mut c_void {
-    dispatch::malloc(size.max(0) as u64, caller)
+    sqlite3_malloc64(size.max(0) as u64, caller)
 }
 
+#[inline]
 pub extern "C" fn sqlite3_malloc64(size: u64, caller: usize) -> *mut c_void {
-    dispatch::malloc(size, caller)
+    #[inline(never)]
+    extern "C" fn slowly(size: u64, caller: usize) -> *mut c_void {
+        forward!(caller, c"sqlite3_malloc" as unsafe extern "C" fn(c_int) -> *mut c_void, narrow(size));
+        // SAFETY: there is no block.
+        unsafe { alone::realloc(ptr::null_mut(), size) }
+    }
+    if slot::is_plain() { alone::malloc_plainly(size) } else { slowly(size, caller) }
 }
 
-pub unsafe extern "C" fn sqlite3_realloc(pointer: *mut c_void, size: c_int, caller: usize) -> *mut c_void {
-    // SAFETY: the same terms.
-    unsafe { sqlite3_realloc64(pointer, size.max(0) as u64, caller) }
+/// For the `int` functions, which every release has. What does not fit stays too large.
+#[cfg(feature = "interpose")]
+fn narrow(size: u64) -> c_int {
+    size.try_into().unwrap_or(c_int::MAX)
 }
 
-pub unsafe extern "C" fn sqlite3_realloc64(pointer: *mut c_void, size: u64, caller: usize) -> *mut c_void {
-    // SAFETY: the same terms.
-    unsafe { dispatch::realloc(pointer, size, caller) }
+/// Whether the block is one that sqalloc alone can take, whoever the caller is.
+unsafe fn is_plainly_ours(block: *mut c_void) -> bool {
+    // SAFETY: a live block of any allocator that SQLite comes with has readable bytes before it.
+    slot::is_plain() && unsafe { Block::from_raw(block) }.is_none_or(control::owns)
 }
 
-pub unsafe extern "C" fn sqlite3_free(pointer: *mut c_void, caller: usize) {
+pub unsafe extern "C" fn sqlite3_realloc(block: *mut c_void, size: c_int, caller: usize) -> *mut c_void {
     // SAFETY: the same terms.
-    unsafe { dispatch::free(pointer, caller) }
+    unsafe { sqlite3_realloc64(block, size.max(0) as u64, caller) }
 }
 
-pub unsafe extern "C" fn sqlite3_msize(pointer: *mut c_void, caller: usize) -> u64 {
+pub unsafe extern "C" fn sqlite3_realloc64(block: *mut c_void, size: u64, caller: usize) -> *mut c_void {
     // SAFETY: the same terms.
-    unsafe { dispatch::msize(pointer, caller) }
+    if !unsafe { is_plainly_ours(block) } {
+        forward!(
+            caller,
+            c"sqlite3_realloc" as unsafe extern "C" fn(*mut c_void, c_int) -> *mut c_void,
+            block,
+            narrow(size)
+        );
+    }
+    // SAFETY: the same terms.
+    unsafe { alone::realloc(block, size) }
+}
+
+pub unsafe extern "C" fn sqlite3_free(block: *mut c_void, caller: usize) {
+    #[inline(never)]
+    unsafe extern "C" fn slowly(block: *mut c_void, caller: usize) {
+        // SAFETY: the same terms.
+        if !unsafe { is_plainly_ours(block) } {
+            forward!(caller, c"sqlite3_free" as unsafe extern "C" fn(*mut c_void), block);
+        }
+        // SAFETY: the same terms.
+        unsafe { alone::free(block) }
+    }
+    // SAFETY: as in `is_plainly_ours`; a block that is not ours is left alone.
+    if unsafe { Block::from_raw(block).is_some_and(|block| !(slot::is_plain() && calls::free_cached(block))) } {
+        // SAFETY: the same terms.
+        unsafe { slowly(block, caller) }
+    }
+}
+
+pub unsafe extern "C" fn sqlite3_msize(block: *mut c_void, caller: usize) -> u64 {
+    // SAFETY: the same terms.
+    if !unsafe { is_plainly_ours(block) } {
+        forward!(caller, c"sqlite3_msize" as unsafe extern "C" fn(*mut c_void) -> u64, block);
+    }
+    // SAFETY: the same terms.
+    unsafe { alone::msize(block) }
 }
 
 /// On x86-64 a variadic call passes integers and pointers in the same registers as any other.
 pub unsafe extern "C" fn sqlite3_config(
     option: c_int,
     a: *mut c_void,
-    b: *mut c_void,
-    c: *mut c_void,
-    d: *mut c_void,
+    _b: *mut c_void,
+    _c: *mut c_void,
     caller: usize,
 ) -> c_int {
+    forward!(caller, c"sqlite3_config" as unsafe extern "C" fn(c_int, ...) -> c_int, option, a, _b, _c);
     // SAFETY: the same terms.
-    unsafe { routing::for_newcomer(caller).config(option, [a, b, c, d], caller) }
+    unsafe { alone::config(option, a) }
 }
 
 pub extern "C" fn sqlite3_initialize(caller: usize) -> c_int {
-    dispatch::initialize(caller)
+    forward!(caller, c"sqlite3_initialize" as unsafe extern "C" fn() -> c_int,);
+    slot::initialize()
 }
 
 pub unsafe extern "C" fn sqlite3_shutdown(caller: usize) -> c_int {
-    // SAFETY: the same terms.
-    unsafe { routing::for_caller(caller).shutdown() }
-}
-
-// The three opens are exported only because they may be the first we hear of a SQLite loaded late.
-
-pub unsafe extern "C" fn sqlite3_open(name: *const c_void, database: *mut *mut c_void, caller: usize) -> c_int {
-    // SAFETY: the same terms.
-    unsafe { dispatch::open(Open::Utf8, name, database, caller) }
-}
-
-pub unsafe extern "C" fn sqlite3_open16(name: *const c_void, database: *mut *mut c_void, caller: usize) -> c_int {
-    // SAFETY: the same terms.
-    unsafe { dispatch::open(Open::Utf16, name, database, caller) }
-}
-
-pub unsafe extern "C" fn sqlite3_open_v2(
-    name: *const c_void,
-    database: *mut *mut c_void,
-    flags: c_int,
-    vfs: *const c_char,
-    caller: usize,
-) -> c_int {
-    // SAFETY: the same terms.
-    unsafe { dispatch::open(Open::WithFlags(flags, vfs), name, database, caller) }
+    forward!(caller, c"sqlite3_shutdown" as unsafe extern "C" fn() -> c_int,);
+    slot::shutdown();
+    SQLITE_OK
 }
 
 pub extern "C" fn sqlite3_memory_used(caller: usize) -> i64 {
-    routing::for_caller(caller).status(SQLITE_STATUS_MEMORY_USED, false).map_or(0, |(current, _)| current)
+    forward!(caller, c"sqlite3_memory_used" as unsafe extern "C" fn() -> i64,);
+    alone::status(SQLITE_STATUS_MEMORY_USED, 0).map_or(0, |(current, _)| current)
 }
 
 pub extern "C" fn sqlite3_memory_highwater(reset: c_int, caller: usize) -> i64 {
-    routing::for_caller(caller).status(SQLITE_STATUS_MEMORY_USED, reset != 0).map_or(0, |(_, highwater)| highwater)
+    forward!(caller, c"sqlite3_memory_highwater" as unsafe extern "C" fn(c_int) -> i64, reset);
+    alone::status(SQLITE_STATUS_MEMORY_USED, reset).map_or(0, |(_, highwater)| highwater)
 }
 
-/// # Safety
-/// `results` are null or writable. They may be the same address.
-unsafe fn status<T>(code: c_int, results: [*mut T; 2], reset: c_int, caller: usize, narrow: fn(i64) -> T) -> c_int {
-    let [Some(current), Some(highwater)] = results.map(NonNull::new) else { return SQLITE_MISUSE };
-    match routing::for_caller(caller).status(code, reset != 0) {
-        // SAFETY: the caller's promise.
-        Ok(values) => unsafe {
-            current.write(narrow(values.0));
-            highwater.write(narrow(values.1));
-            SQLITE_OK
-        },
-        Err(error) => error,
-    }
-}
+#[cfg(feature = "interpose")]
+type StatusFn<T> = unsafe extern "C" fn(c_int, *mut T, *mut T, c_int) -> c_int;
 
 pub unsafe extern "C" fn sqlite3_status(
     code: c_int,
@@ -125,8 +142,9 @@ pub unsafe extern "C" fn sqlite3_status(
     reset: c_int,
     caller: usize,
 ) -> c_int {
+    forward!(caller, c"sqlite3_status" as StatusFn<c_int>, code, current, highwater, reset);
     // SAFETY: the same terms.
-    unsafe { status(code, [current, highwater], reset, caller, |value| value as c_int) }
+    unsafe { write_status([current, highwater], |value| value as c_int, || alone::status(code, reset)) }
 }
 
 pub unsafe extern "C" fn sqlite3_status64(
@@ -136,8 +154,9 @@ pub unsafe extern "C" fn sqlite3_status64(
     reset: c_int,
     caller: usize,
 ) -> c_int {
+    forward!(caller, c"sqlite3_status64" as StatusFn<i64>, code, current, highwater, reset);
     // SAFETY: the same terms.
-    unsafe { status(code, [current, highwater], reset, caller, |value| value) }
+    unsafe { write_status([current, highwater], |value| value, || alone::status(code, reset)) }
 }
 
 pub extern "C" fn sqlite3_soft_heap_limit(limit: c_int, caller: usize) {
@@ -145,9 +164,11 @@ pub extern "C" fn sqlite3_soft_heap_limit(limit: c_int, caller: usize) {
 }
 
 pub extern "C" fn sqlite3_soft_heap_limit64(limit: i64, caller: usize) -> i64 {
-    routing::for_caller(caller).heap_limit(Limit::Soft, limit)
+    forward!(caller, c"sqlite3_soft_heap_limit64" as unsafe extern "C" fn(i64) -> i64, limit);
+    alone::heap_limit(Limit::Soft, limit)
 }
 
 pub extern "C" fn sqlite3_hard_heap_limit64(limit: i64, caller: usize) -> i64 {
-    routing::for_caller(caller).heap_limit(Limit::Hard, limit)
+    forward!(caller, c"sqlite3_hard_heap_limit64" as unsafe extern "C" fn(i64) -> i64, limit);
+    alone::heap_limit(Limit::Hard, limit)
 }

@@ -166,6 +166,11 @@ impl<'a, C> Owner<'a, C> {
         Visit(self)
     }
 
+    /// Whether the thread is in a visit, as a signal handler may find it.
+    pub fn is_visiting(self) -> bool {
+        self.account.busy.load(Relaxed)
+    }
+
     /// Enters, unless the gate is shut.
     #[inline(always)]
     pub fn visit(self) -> Option<Visit<'a, C>> {

@@ -51,7 +51,9 @@ pub struct Books<C> {
     pub largest_request: i64,
     pub refusals: i64,
     was_asked: bool,
-    /// 0 for none.
+    /// The limit on all bytes, and on those not set aside; 0 for none.
+    pub limits: [i64; 2],
+    /// What the two come to at present.
     pub hard_limit: i64,
     /// While set, no account is reopened.
     pub frozen: bool,
@@ -74,6 +76,7 @@ impl<C> Books<C> {
             largest_request: 0,
             refusals: 0,
             was_asked: false,
+            limits: [0; 2],
             hard_limit: 0,
             frozen: false,
             accounts: None,
@@ -116,6 +119,12 @@ impl<C> Books<C> {
     /// Bytes in use, give or take half of each open window.
     pub fn estimate(&self) -> i64 {
         self.granted - self.reserved - self.windows / 2
+    }
+
+    pub fn update_limit(&mut self, aside: i64) {
+        let [all, own] = self.limits;
+        let own = if own > 0 { own.saturating_add(aside) } else { 0 };
+        self.hard_limit = if all == 0 || own == 0 { all.max(own) } else { all.min(own) };
     }
 
     pub fn note_peaks(&mut self) {
@@ -182,9 +191,7 @@ impl<C> Books<C> {
         if !fits(self) {
             self.recall();
         }
-        let approved = fits(self);
-        self.refusals += i64::from(!approved);
-        approved
+        fits(self)
     }
 
     pub fn figures(&mut self) -> Figures {

@@ -7,6 +7,12 @@ pub struct Limits {
     pub hard: i64,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum Limit {
+    Soft,
+    Hard,
+}
+
 fn tighter(one: i64, other: i64) -> i64 {
     if one == 0 || other == 0 { one.max(other) } else { one.min(other) }
 }
@@ -21,6 +27,19 @@ impl Limits {
     /// As in SQLite, removing the hard limit removes the soft one too.
     pub fn with_hard(self, hard: i64) -> Self {
         Self { soft: if hard == 0 { 0 } else { tighter(self.soft, hard) }, hard }
+    }
+
+    /// As SQLite's functions: a negative limit changes nothing.
+    pub fn with(self, which: Limit, limit: i64) -> Self {
+        match which {
+            _ if limit < 0 => self,
+            Limit::Soft => self.with_soft(limit),
+            Limit::Hard => self.with_hard(limit),
+        }
+    }
+
+    pub fn get(self, which: Limit) -> i64 {
+        if which == Limit::Soft { self.soft } else { self.hard }
     }
 
     /// The tighter of each limit.

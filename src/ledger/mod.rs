@@ -13,19 +13,21 @@
 mod account;
 mod books;
 mod limits;
-mod sync;
+mod status;
+pub mod sync;
 mod tally;
 
 pub use account::{Account, Owner, WINDOW};
 pub use books::{Change, Figures, Mark};
-pub use limits::Limits;
+pub use limits::{Limit, Limits};
+pub use status::{Status, status};
 pub use tally::Ledger;
 
 use crate::os::lock::ForkLock;
 
 impl<C> Ledger<C> {
     pub const fn new() -> Self {
-        Self::from_parts(sync::Lock::new(books::Books::new()), sync::AtomicI64::new(0))
+        Self::from_parts(sync::Lock::new(books::Books::new()), sync::AtomicI64::new(0), sync::AtomicI64::new(0))
     }
 
     pub fn fork_lock(&self) -> &dyn ForkLock {

@@ -1,9 +1,9 @@
-//! Everything the ledger synchronizes with, so that a model checker can stand in for it.
+//! Everything that the ledger and the page caches' gates synchronize with, so that a model checker can stand in for it.
 
 pub use crate::os::barrier;
 pub use crate::os::lock::Lock;
 pub use crate::os::thread::Backoff;
-pub use core::sync::atomic::{AtomicBool, AtomicI64};
+pub use core::sync::atomic::{AtomicBool, AtomicI64, AtomicU8};
 
 /// `UnsafeCell` with loom's interface.
 #[repr(transparent)]

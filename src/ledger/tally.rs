@@ -9,16 +9,18 @@ use core::sync::atomic::Ordering::Relaxed;
 pub struct Ledger<C> {
     pub(super) books: Lock<Books<C>>,
     estimate: AtomicI64,
+    aside: AtomicI64,
 }
 
 impl<C> Ledger<C> {
-    pub const fn from_parts(books: Lock<Books<C>>, estimate: AtomicI64) -> Self {
-        Self { books, estimate }
+    pub const fn from_parts(books: Lock<Books<C>>, estimate: AtomicI64, aside: AtomicI64) -> Self {
+        Self { books, estimate, aside }
     }
 
     /// Runs `work` with the caller's account settled, then lends to it again.
     fn transact<T>(&self, owner: Option<Owner<'_, C>>, work: impl FnOnce(&mut Books<C>) -> T) -> T {
         let mut books = self.books.lock();
+        books.update_limit(self.aside());
         owner.inspect(|owner| books.settle(owner.account));
         books.note_peaks();
         let result = work(&mut books);
@@ -31,6 +33,20 @@ impl<C> Ledger<C> {
     /// Bytes in use, give or take half a window a thread, without the lock.
     pub fn estimate(&self) -> i64 {
         self.estimate.load(Relaxed)
+    }
+
+    /// Bytes in use that are counted like any other, but that the own limit leaves out.
+    pub fn aside(&self) -> i64 {
+        self.aside.load(Relaxed).max(0)
+    }
+
+    /// To be called before such bytes are booked, and after they are freed.
+    pub fn set_aside(&self, bytes: i64) {
+        self.aside.fetch_add(bytes, Relaxed);
+    }
+
+    pub fn note_refusal(&self) {
+        self.transact(None, |books| books.refusals += 1);
     }
 
     /// Books a change, unless the hard limit forbids it. One that frees always succeeds.
@@ -62,10 +78,7 @@ impl<C> Ledger<C> {
         let outcome = work();
         self.transact(owner, |books| {
             reserve(books, -held);
-            let Some((result, bytes)) = outcome else {
-                books.refusals += 1;
-                return None;
-            };
+            let (result, bytes) = outcome?;
             books.granted += bytes;
             books.blocks += change.blocks;
             Some(result)
@@ -87,13 +100,15 @@ impl<C> Ledger<C> {
         })
     }
 
-    /// Takes hold at once, also on threads that have credit. 0 is no limit.
-    pub fn set_hard_limit(&self, limit: i64) {
+    /// Sets the limit on all bytes, and the own limit, on those not set aside. They take hold at once, also
+    /// on threads that have credit. 0 is no limit.
+    pub fn set_hard_limits(&self, all: i64, own: i64) {
         self.transact(None, |books| {
-            if limit != 0 && limit != books.hard_limit {
+            if [all, own] != [0; 2] && [all, own] != books.limits {
                 books.recall();
             }
-            books.hard_limit = limit;
+            books.limits = [all, own];
+            books.update_limit(self.aside());
         });
     }
 
@@ -111,6 +126,17 @@ impl<C> Ledger<C> {
             books.recall();
             // SAFETY: the lock is held, and every account is recalled.
             books.accounts().for_each(|account| unsafe { account.with_payload(&mut access) });
+        });
+    }
+
+    /// Takes back all credit, and gives `access` the payload of each account that has had none since the
+    /// last recall.
+    pub fn recall_idle(&self, mut access: impl FnMut(&mut C)) {
+        self.transact(None, |books| {
+            let idle = books.accounts().filter(|account| account.lent_window.get() == 0);
+            // SAFETY: the lock is held, and an account without a window is recalled.
+            idle.for_each(|account| unsafe { account.with_payload(&mut access) });
+            books.recall();
         });
     }
 

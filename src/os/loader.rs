@@ -1,20 +1,19 @@
-//! What the dynamic loader knows: modules, their symbols, and the call stack.
+//! What the dynamic loader knows: which modules there are, and the call stack.
 //!
 //! `dlopen`, `dlsym` and `dladdr` take a lock that is held while constructors run, and a constructor may
-//! call us. So none of our locks may be held round [`Module::open`], [`Handle`], [`global_symbol`] or [`Frame`].
+//! call us. So none of our locks may be held round [`pin`], [`global_symbol`], [`finished_modules`] or [`Frame`].
 
-use super::lock::{ForkLock, Lock};
-use super::symbols::{self, Symbols};
+pub use super::elf::{Import, Module};
+use super::lock::{ForkLock, Turnstile};
 use core::ffi::{CStr, c_char, c_int, c_void};
-use core::ops::Range;
 use core::ptr::{self, NonNull};
-use core::{fmt, mem};
+use core::{fmt, mem, slice};
 
 /// A forked child inherits the lock that `dl_iterate_phdr` takes, so walks are kept apart from forks.
-static WALKING: Lock<()> = Lock::new(());
+static WALKING: Turnstile = Turnstile::new();
 
 pub fn fork_lock() -> &'static dyn ForkLock {
-    &WALKING
+    WALKING.fork_lock()
 }
 
 /// A function that may not be linked at all. Stable Rust has no weak references.
@@ -38,173 +37,100 @@ macro_rules! weak {
 
 pub(crate) use weak;
 
-/// The program or a shared library.
-pub struct Module {
-    pub range: Range<usize>,
-    /// The place in load order; the program is 0.
-    pub index: usize,
-    /// A copy, because the loader's goes when the module does.
-    path: [u8; libc::PATH_MAX as usize],
-}
-
 /// Calls `visit` for each module until it returns true.
 fn walk(mut visit: &mut dyn FnMut(&libc::dl_phdr_info) -> bool) {
     unsafe extern "C" fn step(info: *mut libc::dl_phdr_info, _: usize, visit: *mut c_void) -> c_int {
         // SAFETY: the loader passes a valid record, and the pointer that `walk` gave it.
         unsafe { (*visit.cast::<&mut dyn FnMut(&libc::dl_phdr_info) -> bool>())(&*info) }.into()
     }
-    let _held = WALKING.lock();
     // SAFETY: `visit` outlives the call.
-    unsafe { libc::dl_iterate_phdr(Some(step), (&raw mut visit).cast()) };
+    WALKING.pass_again(|| unsafe { libc::dl_iterate_phdr(Some(step), (&raw mut visit).cast()) });
 }
 
-fn extent(info: &libc::dl_phdr_info) -> Range<usize> {
-    let loaded = || symbols::program_headers(info).iter().filter(|header| header.p_type == libc::PT_LOAD);
-    let start = loaded().map(|header| header.p_vaddr).min().unwrap_or(0);
-    let end = loaded().map(|header| header.p_vaddr + header.p_memsz).max().unwrap_or(0);
-    info.dlpi_addr.wrapping_add(start) as usize..info.dlpi_addr.wrapping_add(end) as usize
-}
-
-pub fn module_at(address: usize) -> Option<Module> {
+/// The first result that `visit` gives, in load order. No module is unloaded meanwhile; walks may nest.
+pub fn find_map<T>(mut visit: impl FnMut(Module) -> Option<T>) -> Option<T> {
     let (mut found, mut index) = (None, 0);
     walk(&mut |info| {
-        let range = extent(info);
-        if range.contains(&address) {
-            let module = found.insert(Module { range, index, path: [0; _] });
-            // SAFETY: glibc names every module, the program with "".
-            let path = unsafe { CStr::from_ptr(info.dlpi_name) }.to_bytes();
-            let len = path.len().min(module.path.len() - 1);
-            module.path[..len].copy_from_slice(&path[..len]);
-        }
+        // SAFETY: the record describes this many headers, which last as long as the module.
+        let headers = unsafe { slice::from_raw_parts(info.dlpi_phdr, info.dlpi_phnum.into()) };
+        // SAFETY: null, or a C string that lasts as long as the module.
+        let path = if info.dlpi_name.is_null() { c"" } else { unsafe { CStr::from_ptr(info.dlpi_name) } };
+        found = visit(Module { index, bias: info.dlpi_addr as usize, headers, path });
         index += 1;
         found.is_some()
     });
     found
 }
 
-/// Shows `visit` each module's index, addresses and symbols, in load order, until it returns true.
-pub fn any_symbols(mut visit: impl FnMut(usize, Range<usize>, &Symbols<'_>) -> bool) -> bool {
-    let (mut done, mut index) = (false, 0);
-    walk(&mut |info| {
-        // SAFETY: the record of this very step.
-        done = unsafe { Symbols::of(info) }.is_some_and(|symbols| visit(index, extent(info), &symbols));
-        index += 1;
-        done
+pub fn find(mut is_wanted: impl FnMut(Module) -> bool) -> Option<Module> {
+    find_map(|module| is_wanted(module).then_some(module))
+}
+
+pub fn for_each(mut visit: impl FnMut(Module)) {
+    find(|module| {
+        visit(module);
+        false
     });
-    done
 }
 
-/// A symbol that the module at `address` itself defines.
-pub fn defined_at(address: usize, name: &CStr) -> Option<usize> {
-    let mut found = None;
-    any_symbols(|_, range, symbols| range.contains(&address).then(|| found = symbols.defined(name)).is_some());
-    found
-}
-
-/// An address inside this library.
-pub fn own_address() -> usize {
-    own_address as *const () as usize
+pub fn module_at(address: usize) -> Option<Module> {
+    find(|module| module.range().contains(&address))
 }
 
 /// The module that holds this library.
 pub fn own_module() -> Option<Module> {
-    module_at(own_address())
+    module_at(own_module as *const () as usize)
 }
 
-/// Makes `dlclose` leave this library in place: SQLite and exiting threads hold pointers into it.
-pub fn stay_loaded() {
-    if let Some(handle) = own_module().and_then(|module| module.open()) {
-        handle.pin();
-    }
+/// A number that rises whenever a module is loaded or unloaded.
+pub fn generation() -> u64 {
+    let mut changes = 0;
+    walk(&mut |info| {
+        changes = info.dlpi_adds + info.dlpi_subs;
+        true
+    });
+    changes
 }
 
-/// A hash of the path and load address of the module at `address`, or 0 if there is none. It tells a
-/// module from an unloaded one that had the same address. From glibc 2.35 on it takes no lock.
-pub fn identity(address: usize) -> u64 {
-    #[repr(C)]
-    struct LinkMap {
-        bias: usize,
-        path: *const c_char,
-    }
-    #[repr(C)]
-    struct Found {
-        flags: u64,
-        range: [usize; 2],
-        link_map: *const LinkMap,
-        rest: [u64; 8],
-    }
-    let Some(find_object) = weak!("_dl_find_object" as unsafe extern "C" fn(usize, *mut Found) -> c_int) else {
-        let mut found = 0;
-        walk(&mut |info| {
-            if extent(info).contains(&address) {
-                // SAFETY: glibc names every module.
-                found = hash(info.dlpi_addr as usize, unsafe { CStr::from_ptr(info.dlpi_name) });
-            }
-            found != 0
-        });
-        return found;
-    };
-    let mut found = mem::MaybeUninit::<Found>::uninit();
-    // SAFETY: `Found` has the layout of `struct dl_find_object`.
-    if unsafe { find_object(address, found.as_mut_ptr()) } != 0 {
-        return 0;
-    }
-    // SAFETY: the call set the field, and the module stays loaded while its code is our caller.
-    let module = unsafe { &*(*found.as_ptr()).link_map };
-    // SAFETY: glibc names every module.
-    hash(module.bias, unsafe { CStr::from_ptr(module.path) })
-}
-
-fn hash(bias: usize, path: &CStr) -> u64 {
-    let mix = |hash: u64, word: u64| {
-        let product = u128::from(hash ^ word) * 0x9E37_79B9_7F4A_7C15;
-        product as u64 ^ (product >> 64) as u64
-    };
-    let (words, tail) = path.to_bytes().as_chunks();
-    let tail = tail.iter().fold(1, |word, &byte| word << 8 | u64::from(byte));
-    words.iter().map(|&word| u64::from_ne_bytes(word)).fold(mix(mix(1, bias as u64), tail), mix)
-}
-
-/// Keeps a module loaded, and finds symbols in it and in the libraries it needs.
-pub struct Handle(NonNull<c_void>);
-
-impl Module {
-    /// `None` for the program, whose symbols are the global ones. The module's code must be in use, since
-    /// glibc runs any constructors of it and its dependencies that are still to come.
-    pub fn open(&self) -> Option<Handle> {
-        if self.index == 0 {
-            return None;
+/// How many modules, from the first, are fully relocated; and the generation at which that held. The
+/// loader lists a module before it is.
+pub fn finished_modules() -> (usize, u64) {
+    loop {
+        let (before, mut count) = (generation(), 0);
+        for_each(|_| count += 1);
+        // It waits for any load under way on another thread.
+        global_symbol(c"malloc");
+        if generation() == before {
+            return (count, before);
         }
-        // SAFETY: `path` ends in a NUL, and RTLD_NOLOAD loads nothing new.
-        let handle = unsafe { libc::dlopen(self.path.as_ptr().cast(), libc::RTLD_LAZY | libc::RTLD_NOLOAD) };
-        checked(handle).map(Handle)
     }
 }
 
-impl Handle {
-    pub fn symbol(&self, name: &CStr) -> Option<usize> {
-        // SAFETY: the handle is open.
-        checked(unsafe { libc::dlsym(self.0.as_ptr(), name.as_ptr()) }).map(|found| found.addr().get())
-    }
-
-    /// Keeps the module loaded for good.
-    pub fn pin(self) {
-        mem::forget(self);
+/// Makes `dlclose` leave a module in place. glibc runs any constructors of it and its dependencies that
+/// are still to come.
+pub fn pin(module: Module) {
+    if module.index > 0 {
+        // SAFETY: RTLD_NOLOAD loads nothing new, and the handle is never closed.
+        checked(unsafe { libc::dlopen(module.path.as_ptr(), libc::RTLD_LAZY | libc::RTLD_NOLOAD) });
     }
 }
 
-impl Drop for Handle {
-    fn drop(&mut self) {
-        // SAFETY: closes only the reference that `open` added.
-        unsafe { libc::dlclose(self.0.as_ptr()) };
-    }
-}
-
-/// Finds a symbol in the global scope.
+/// Finds a symbol as the loader would for this library. The module that has it then stays loaded.
 pub fn global_symbol(name: &CStr) -> Option<usize> {
-    // Not RTLD_DEFAULT, which would also search the libraries loaded together with this one.
-    // SAFETY: opening the program runs no code.
-    checked(unsafe { libc::dlopen(ptr::null(), libc::RTLD_LAZY) }).map(Handle)?.symbol(name)
+    // SAFETY: `name` is a C string.
+    checked(unsafe { libc::dlsym(libc::RTLD_DEFAULT, name.as_ptr()) }).map(|found| found.addr().get())
+}
+
+/// Whether the program runs under a sanitizer that has to see each block, and each pointer in one.
+pub fn has_sanitizer() -> bool {
+    type Marker = unsafe extern "C" fn();
+    let markers = [
+        weak!("__asan_init" as Marker),
+        weak!("__lsan_do_leak_check" as Marker),
+        weak!("__msan_init" as Marker),
+        weak!("__tsan_init" as Marker),
+    ];
+    markers.iter().any(Option::is_some)
 }
 
 /// Clears the message of a failed call, which the program would take for its own.

@@ -3,15 +3,28 @@
 //! Parking goes through a process-wide table that allocates, so it can abort when memory is out, and
 //! that `fork` copies in whatever state it finds it. Waiters here sleep on a futex of their own.
 
+use super::tls::LOCKS_HELD;
 use super::{keeping_errno, thread};
 use core::mem::{self, ManuallyDrop};
 use core::ops::{Deref, DerefMut};
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
-use core::sync::atomic::{AtomicU32, AtomicUsize, fence};
+use core::sync::atomic::{AtomicU32, AtomicUsize, compiler_fence, fence};
 use core::{hint, ptr};
 use parking_lot::{Mutex, MutexGuard};
 
 const SPINS: usize = 100;
+
+/// Whether this thread holds or awaits a lock. A signal handler that finds so must take none.
+pub fn any_is_held() -> bool {
+    !LOCKS_HELD.get().is_null()
+}
+
+#[inline]
+fn count_held(change: isize) {
+    compiler_fence(SeqCst);
+    LOCKS_HELD.set(LOCKS_HELD.get().wrapping_byte_offset(change));
+    compiler_fence(SeqCst);
+}
 
 /// Aligned, so that taking one never evicts the flags that every call reads.
 #[repr(align(64))]
@@ -33,6 +46,7 @@ impl<T> Lock<T> {
 
     #[inline]
     pub fn lock(&self) -> Guard<'_, T> {
+        count_held(1);
         let held = self.mutex.try_lock().unwrap_or_else(|| self.wait());
         Guard { held: ManuallyDrop::new(held), lock: self }
     }
@@ -57,12 +71,13 @@ impl<T> Lock<T> {
     }
 
     #[inline]
-    fn wake(&self) {
+    fn after_unlocking(&self) {
         // Pairs with the fence in `wait`: either it sees the mutex free or we see its flag.
         fence(SeqCst);
         if self.contended.load(Relaxed) == 1 && self.contended.swap(0, Relaxed) == 1 {
             self.futex(libc::FUTEX_WAKE);
         }
+        count_held(-1);
     }
 
     /// Sleeps while `contended` is 1, or wakes one sleeper.
@@ -80,7 +95,7 @@ impl<T> Drop for Guard<'_, T> {
     fn drop(&mut self) {
         // SAFETY: dropped here only, once.
         unsafe { ManuallyDrop::drop(&mut self.held) };
-        self.lock.wake();
+        self.lock.after_unlocking();
     }
 }
 
@@ -113,7 +128,7 @@ impl<T> ForkLock for Lock<T> {
     unsafe fn release(&self) {
         // SAFETY: `hold` forgot the guard.
         unsafe { self.mutex.force_unlock() };
-        self.wake();
+        self.after_unlocking();
     }
 }
 
@@ -138,6 +153,11 @@ impl Turnstile {
         let result = work();
         self.owner.store(0, Relaxed);
         Some(result)
+    }
+
+    /// Runs `work` under the lock, whether or not this thread is already inside.
+    pub fn pass_again<T>(&self, mut work: impl FnMut() -> T) -> T {
+        self.pass(&mut work).unwrap_or_else(work)
     }
 
     pub fn fork_lock(&self) -> &dyn ForkLock {

@@ -3,6 +3,7 @@
 use super::keeping_errno;
 use core::ffi::c_int;
 use core::ptr::{self, NonNull};
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 /// The size and alignment of a transparent huge page.
 pub const HUGE_PAGE: usize = 2 << 20;
@@ -10,6 +11,14 @@ pub const HUGE_PAGE: usize = 2 << 20;
 pub fn page_size() -> usize {
     // SAFETY: no preconditions; glibc answers from memory, with no system call.
     unsafe { libc::sysconf(libc::_SC_PAGESIZE) as usize }
+}
+
+/// Starts to fetch a cache line. Any address will do, even null.
+#[inline(always)]
+pub fn prefetch(address: *const u8) {
+    use core::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+    // SAFETY: a prefetch never faults.
+    unsafe { _mm_prefetch::<_MM_HINT_T0>(address.cast()) }
 }
 
 fn mapped(address: *mut libc::c_void) -> Option<NonNull<u8>> {
@@ -27,42 +36,77 @@ pub fn map(len: usize) -> Option<NonNull<u8>> {
     map_near(0, len)
 }
 
-/// Maps `size` bytes aligned to `size`, with `lead` more before them, and returns the aligned address.
-/// Both are multiples of the page size. Huge pages are off until [`populate_huge`] asks for one.
-pub fn map_aligned(lead: usize, size: usize) -> Option<NonNull<u8>> {
-    let start = map_and_cut(lead, size).or_else(|| map_by_guessing(lead, size))?;
-    // SAFETY: the new mapping, which has `lead + size` bytes; this advice changes no content.
+/// Maps the first `len` bytes of a region of `size` bytes, aligned to its size, and `lead` more before
+/// them. Returns the aligned address. All three are multiples of the page size.
+///
+/// The rest costs nothing until [`grow_region`] asks for it, not even address space, which `ulimit -v`
+/// and `mlockall` would count. Huge pages are off until [`populate_huge`] asks for one.
+pub fn map_region(lead: usize, len: usize, size: usize) -> Option<NonNull<u8>> {
+    let start = map_far_away(lead, len, size).or_else(|| map_and_cut(lead, len, size))?;
+    // SAFETY: the new mapping, which has `lead + len` bytes; this advice changes no content.
     unsafe {
-        advise(start, lead + size, libc::MADV_NOHUGEPAGE);
+        advise(start, lead + len, libc::MADV_NOHUGEPAGE);
         Some(start.add(lead))
     }
 }
 
-fn map_and_cut(lead: usize, size: usize) -> Option<NonNull<u8>> {
+fn map_at(address: usize, len: usize) -> Option<NonNull<u8>> {
+    let start = map_near(address, len)?;
+    if start.addr().get() != address {
+        // SAFETY: just mapped, and nobody else knows it.
+        unsafe { unmap(start, len) };
+    }
+    (start.addr().get() == address).then_some(start)
+}
+
+/// Tries aligned addresses well below the kernel's own choice, where other mappings will not soon be in
+/// the way of growth.
+fn map_far_away(lead: usize, len: usize, size: usize) -> Option<NonNull<u8>> {
+    const DISTANCE: usize = 1 << 34;
+    const PLACES: usize = 1024;
+    static TRIES: AtomicUsize = AtomicUsize::new(0);
+
+    let probe = map(page_size())?;
+    // SAFETY: just mapped, and nobody else knows it.
+    unsafe { unmap(probe, page_size()) };
+    // Every other place is left empty, for the lead of the region above it.
+    let highest = probe.addr().get() / (2 * size) * (2 * size);
+    (0..16).find_map(|_| {
+        let offset = DISTANCE + TRIES.fetch_add(1, Relaxed) % PLACES * 2 * size;
+        map_at(highest.checked_sub(offset + lead).filter(|&address| address > DISTANCE)?, lead + len)
+    })
+}
+
+fn map_and_cut(lead: usize, len: usize, size: usize) -> Option<NonNull<u8>> {
     let start = map(lead + 2 * size)?;
     let skip = (start.addr().get() + lead).next_multiple_of(size) - lead - start.addr().get();
     // SAFETY: `skip < size`, so the three parts lie in the new mapping, which nobody else knows.
     unsafe {
         unmap(start, skip);
-        unmap(start.add(skip + lead + size), size - skip);
+        unmap(start.add(skip + lead + len), 2 * size - skip - len);
         Some(start.add(skip))
     }
 }
 
-/// For when the address space has no room for twice the size: tries aligned addresses below the
-/// kernel's own choice.
-fn map_by_guessing(lead: usize, size: usize) -> Option<NonNull<u8>> {
-    let mut hint = 0;
-    for _ in 0..64 {
-        let start = map_near(hint, lead + size)?;
-        if (start.addr().get() + lead).is_multiple_of(size) {
-            return Some(start);
-        }
-        // SAFETY: just mapped, and nobody else knows it.
-        unsafe { unmap(start, lead + size) };
-        hint = if hint == 0 { (start.addr().get() / size * size).checked_sub(lead)? } else { hint.checked_sub(size)? };
-    }
-    None
+/// Maps more of a region, from `len` to `new_len`. It fails if something else has taken those addresses.
+pub fn grow_region(base: NonNull<u8>, len: usize, new_len: usize) -> bool {
+    let more = keeping_errno(|| map_at(base.addr().get() + len, new_len - len));
+    // SAFETY: this advice changes no content.
+    more.inspect(|&start| unsafe { advise(start, new_len - len, libc::MADV_NOHUGEPAGE) }).is_some()
+}
+
+/// # Safety
+/// The region has `len` bytes mapped, and those from `new_len` on are not in use.
+pub unsafe fn shrink_region(base: NonNull<u8>, len: usize, new_len: usize) {
+    // SAFETY: the caller's promise.
+    unsafe { unmap(base.add(new_len), len - new_len) }
+}
+
+/// # Safety
+/// The region has `len` bytes mapped, was made with this `lead` and `size`, and is never used again.
+pub unsafe fn unmap_region(base: NonNull<u8>, lead: usize, len: usize, _size: usize) {
+    // SAFETY: the caller's promise.
+    unsafe { unmap(base.sub(lead), lead + len) }
 }
 
 /// # Safety
@@ -101,8 +145,9 @@ pub unsafe fn discard(start: NonNull<u8>, len: usize) {
 
 /// Faults a range in with one call. Before Linux 5.14 it does nothing.
 pub fn populate(start: NonNull<u8>, len: usize) {
-    // SAFETY: populating changes no content.
-    unsafe { advise(start, len, libc::MADV_POPULATE_WRITE) };
+    let skip = start.addr().get() % page_size();
+    // SAFETY: the page that holds `start` is mapped, and populating changes no content.
+    unsafe { advise(start.sub(skip), skip + len, libc::MADV_POPULATE_WRITE) };
 }
 
 /// Faults in the [`HUGE_PAGE`] at `start`, as a huge page if the kernel has one.
@@ -110,14 +155,9 @@ pub fn populate_huge(start: NonNull<u8>) {
     advise_as_huge(start, libc::MADV_POPULATE_WRITE);
 }
 
-/// Makes the [`HUGE_PAGE`] at `start` a huge page, if nearly all of it is resident anyway. Before Linux 6.1
-/// it does nothing.
-pub fn collapse_if_resident(start: NonNull<u8>) {
-    let mut pages = [0_u8; HUGE_PAGE / 4096];
-    // SAFETY: no page is smaller than 4096 bytes, so `pages` has a byte for each.
-    let known = keeping_errno(|| unsafe { libc::mincore(start.as_ptr().cast(), HUGE_PAGE, pages.as_mut_ptr()) }) == 0;
-    let resident = pages.iter().filter(|&&page| page & 1 == 1).count() * page_size();
-    if known && resident >= HUGE_PAGE - HUGE_PAGE / 64 && system_allows_huge_pages() {
+/// Makes the resident [`HUGE_PAGE`] at `start` a huge page. Before Linux 6.1 it does nothing.
+pub fn collapse(start: NonNull<u8>) {
+    if system_allows_huge_pages() {
         advise_as_huge(start, libc::MADV_COLLAPSE);
     }
 }

@@ -2,12 +2,16 @@
 
 pub mod barrier;
 pub mod cell;
+pub mod clock;
+mod elf;
 pub mod environment;
 pub mod loader;
 pub mod lock;
 pub mod memory;
+pub mod process;
+#[cfg(feature = "interpose")]
+mod rebind;
 pub mod stderr;
-pub mod symbols;
 pub mod thread;
 pub mod tls;
 

@@ -2,7 +2,7 @@
 
 use core::ffi::c_void;
 
-const WORDS: usize = 4;
+const WORDS: usize = 8;
 
 /// One of the thread's words, which start as null. Their users say what each holds.
 pub struct Word<const INDEX: usize>(());
@@ -11,6 +11,10 @@ pub const ACCOUNT: Word<0> = Word(());
 pub const EXITED: Word<1> = Word(());
 pub const LAST_REQUEST: Word<2> = Word(());
 pub const READING_LIMITS: Word<3> = Word(());
+pub const LOCKS_HELD: Word<4> = Word(());
+pub const FORKS: Word<5> = Word(());
+pub const SHORTFALL: Word<6> = Word(());
+pub const EARLY_CALLS: Word<7> = Word(());
 
 impl<const INDEX: usize> Word<INDEX> {
     #[inline(always)]
@@ -35,7 +39,7 @@ mod model {
 
     global_asm!(
         ".pushsection .tbss,\"awT\",@nobits",
-        ".balign 32",
+        ".balign 64",
         ".globl sqalloc_thread_words",
         ".hidden sqalloc_thread_words",
         ".type sqalloc_thread_words,@object",

@@ -1,11 +1,16 @@
 //! Holds every lock across `fork`, in the one order that the library takes them.
+//!
+//! A signal handler may fork while its own thread is inside the library. Then nothing is held: with one
+//! thread the child just finishes the interrupted call, and with more, POSIX lets it do little but exec.
 
 use crate::allocator::{LEDGER, control, pressure, threads};
 use crate::backends::{self, heap};
-use crate::config::slot;
-use crate::host;
-use crate::os::lock::ForkLock;
+use crate::os::lock::{self, ForkLock};
+use crate::os::tls::FORKS;
 use crate::os::{loader, thread};
+use crate::pagecache::budget;
+use crate::serve::registry;
+use crate::slot;
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 /// The sooner the better: a handler registered before ours runs while we hold every lock.
@@ -17,28 +22,53 @@ pub fn register() {
     }
 }
 
-fn locks_above_ledger() -> impl Iterator<Item = &'static dyn ForkLock> {
-    let [life_cycle, serial, limits, custom_ledger] = slot::fork_locks();
-    let outer = [life_cycle, serial].into_iter().chain(host::fork_locks());
-    outer.chain([loader::fork_lock(), limits, custom_ledger, control::fork_lock(), pressure::fork_lock()])
+/// Whether this is a signal handler, on a thread that is in the middle of a call to us.
+pub fn interrupted_us() -> bool {
+    lock::any_is_held() || threads::current().is_some_and(|owner| owner.is_visiting())
 }
 
+fn locks_above_ledger() -> [&'static dyn ForkLock; 9] {
+    let [life_cycle, serial, limits, custom_ledger] = slot::fork_locks();
+    let (registry, loader, budget) = (registry::fork_lock(), loader::fork_lock(), budget::fork_lock());
+    [life_cycle, serial, registry, loader, limits, custom_ledger, budget, control::fork_lock(), pressure::fork_lock()]
+}
+
+/// `FORKS` has a bit for each fork under way on this thread, the latest lowest: whether it holds the locks.
 extern "C" fn prepare() {
-    locks_above_ledger().for_each(ForkLock::hold);
-    LEDGER.hold_for_fork();
-    heap::membership_lock().hold();
-    backends::fork_locks().for_each(ForkLock::hold);
+    let holds = !interrupted_us();
+    FORKS.set(FORKS.get().map_addr(|forks| forks << 1 | usize::from(holds)));
+    if holds {
+        locks_above_ledger().into_iter().for_each(ForkLock::hold);
+        LEDGER.hold_for_fork();
+        heap::membership_lock().hold();
+        backends::fork_locks().for_each(ForkLock::hold);
+    }
+}
+
+/// Returns whether the locks were held.
+///
+/// # Safety
+/// It follows `prepare`, on this thread or the one it is a copy of.
+unsafe fn finish() -> bool {
+    let held = FORKS.get().addr() & 1 == 1;
+    FORKS.set(FORKS.get().map_addr(|forks| forks >> 1));
+    if held {
+        let rest = [heap::membership_lock(), LEDGER.fork_lock()].into_iter().chain(locks_above_ledger());
+        // SAFETY: `prepare` held these very locks.
+        backends::fork_locks().chain(rest).for_each(|lock| unsafe { lock.release() });
+    }
+    held
 }
 
 unsafe extern "C" fn resume() {
-    let rest = [heap::membership_lock(), LEDGER.fork_lock()].into_iter().chain(locks_above_ledger());
-    // SAFETY: `prepare` held these very locks, on this thread or the one it is a copy of.
-    backends::fork_locks().chain(rest).for_each(|lock| unsafe { lock.release() });
+    // SAFETY: follows `prepare`.
+    unsafe { finish() };
 }
 
 unsafe extern "C" fn resume_child() {
     // SAFETY: follows `prepare`.
-    unsafe { resume() };
-    // SAFETY: this is the child, and has only this thread.
-    unsafe { threads::drop_others() };
+    if unsafe { finish() } {
+        // SAFETY: this is the child, and has only this thread.
+        unsafe { threads::drop_others() };
+    }
 }

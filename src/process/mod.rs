@@ -4,13 +4,19 @@
 //! functions, and those share the section `sqalloc_always`.
 
 mod fork;
+mod json;
 mod report;
+mod text;
 
 use crate::allocator::control::{self, Kind};
 use crate::backends::debug;
-use crate::config::settings;
-use crate::os::{loader, stderr};
-use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use crate::os::stderr::{self, Stderr};
+use crate::os::{loader, process};
+use crate::serve::{survey, warning};
+use crate::{api, settings};
+use core::fmt::Write;
+use core::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
+use report::Report;
 
 /// Ahead of the program's own constructors.
 #[used]
@@ -25,7 +31,12 @@ static AT_EXIT: extern "C" fn() = at_exit;
 /// Whether the linker already marked this module as never to be unloaded.
 static IS_PERMANENT: AtomicBool = AtomicBool::new(false);
 
+/// The process that reports even if it never has a SQLite: the one that was launched, or else the one that
+/// loaded us. Other processes' lines would end up in output that their parents capture.
+static ALWAYS_REPORTS: AtomicU32 = AtomicU32::new(0);
+
 /// For libsqalloc.so, before libc is initialized.
+#[cfg(feature = "interpose")]
 #[inline(always)]
 pub fn at_relocation() {
     IS_PERMANENT.store(true, Relaxed);
@@ -36,34 +47,57 @@ pub fn at_relocation() {
 extern "C" fn at_load() {
     fork::register();
     if !IS_PERMANENT.load(Relaxed) {
-        loader::stay_loaded();
+        // SQLite and exiting threads hold pointers into this library.
+        loader::own_module().inspect(|&own| loader::pin(own));
     }
-    if settings::look() && has_something_to_say() {
-        stderr::keep_for_exit();
-    }
-}
-
-#[inline(always)]
-fn has_something_to_say() -> bool {
-    settings::wants_report() || control::kind() == Kind::Debug
-}
-
-#[unsafe(link_section = "sqalloc_always")]
-extern "C" fn at_exit() {
-    if has_something_to_say() {
-        say_it();
+    if settings::look() {
+        prepare_to_speak();
     }
 }
 
 #[inline(never)]
-fn say_it() {
+fn prepare_to_speak() {
     let settings = settings::get();
-    match settings.report {
-        Some(format) => report::print(format),
-        None if settings.injects_faults => report::print_faults(),
+    stderr::remember();
+    ALWAYS_REPORTS.store(settings.launched.unwrap_or_else(process::id), Relaxed);
+    if settings.report.is_some() || settings.injects_faults || control::kind() == Kind::Debug {
+        stderr::keep_for_exit();
+    }
+}
+
+#[unsafe(link_section = "sqalloc_always")]
+extern "C" fn at_exit() {
+    if settings::is_any_set() || control::kind() == Kind::Debug {
+        speak();
+    }
+}
+
+#[inline(never)]
+fn speak() {
+    let settings = settings::get();
+    if fork::interrupted_us() {
+        let state = if settings.report == Some(settings::Report::Json) { "{\"active\":true}\n" } else { INTERRUPTED };
+        settings.report.inspect(|_| _ = Stderr::new().write_str(state));
+        return;
+    }
+    match settings.report.map(|format| (format, Report::gather())) {
+        Some((_, report)) if report.is_empty() && ALWAYS_REPORTS.load(Relaxed) != process::id() => {}
+        Some((settings::Report::Json, report)) => _ = json::write(&mut Stderr::new(), &report),
+        Some((settings::Report::Text, report)) => _ = text::write(&mut Stderr::new(), &report),
+        // A shell or `make` that merely passes the variable on has nothing to say.
+        None if settings.injects_faults && control::has_served() => {
+            stderr::say(format_args!("{}", text::Faults(&api::stats())))
+        }
         None => {}
+    }
+    if warning::has_caps() {
+        survey::each(|finding| {
+            _ = finding.obstacle.filter(|_| finding.escapes).map(|why| warning::escapes(finding.module, why))
+        });
     }
     if control::kind() == Kind::Debug {
         debug::report_at_exit();
     }
 }
+
+const INTERRUPTED: &str = "sqalloc: active, with no figures: a signal handler called exit during an allocation\n";

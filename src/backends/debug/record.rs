@@ -33,7 +33,7 @@ impl Stack {
 impl fmt::Display for Stack {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         // Linked statically, our frames cannot be told from the program's.
-        let ours = loader::own_module().filter(|module| module.index > 0).map_or(0..0, |module| module.range);
+        let ours = loader::own_module().filter(|module| module.index > 0).map_or(0..0, |module| module.range());
         let frames = self.0.iter().skip_while(|frame| ours.contains(frame)).take_while(|&&frame| frame != 0);
         frames.into_iter().try_for_each(|&frame| write!(out, "\n    {}", Frame(frame)))
     }

@@ -1,41 +1,45 @@
-//! Arenas: the spans that have blocks to give, by class, each arena under its own lock.
+//! Arenas: the spans that threads cut their blocks from, each arena under its own lock.
 //!
 //! A thread takes from one arena and gives each block back to the arena it came from, so no memory
-//! waits for an idle thread to collect it. A span goes back to the pages as soon as it is unused.
+//! waits for an idle thread to collect it. A block that comes back joins the gaps beside it, which any
+//! class may then use. A span goes back to the pages as soon as it is all one gap.
 
+use super::ahead::Use;
 use super::classes::{self, Class};
 use super::free_list::FreeList;
-use super::span::{Span, State};
-use crate::backends::block::Block;
+use super::gaps::Gaps;
+use super::span::{GRANULE, Gap, Span};
+use crate::backends::block::{Block, PREFIX};
 use crate::os::lock::{ForkLock, Guard, Lock};
 use crate::os::thread;
-use core::ptr::NonNull;
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 const MAX_ARENAS: usize = 64;
+/// With more than this in gaps, an arena has memory that should be used before the heap grows.
+const AMPLE_GAPS: usize = 512 << 10;
 
+/// Blocks of one class that are out now, and the most that ever were.
 #[derive(Clone, Copy)]
-struct Shelf {
-    spans: Option<NonNull<Span>>,
-    /// Blocks out now, and the most that ever were.
+struct Tally {
     out: usize,
     peak: usize,
 }
 
-// SAFETY: spans belong to the arena, not to a thread.
-unsafe impl Send for Shelf {}
-
-type Shelves = [Shelf; classes::COUNT];
+struct Stock {
+    gaps: Gaps,
+    tallies: [Tally; classes::COUNT],
+}
 
 #[repr(align(64))]
 struct Arena {
-    shelves: Lock<Shelves>,
+    stock: Lock<Stock>,
     threads: AtomicUsize,
 }
 
-static ARENAS: [Arena; MAX_ARENAS] =
-    [const { Arena { shelves: Lock::new([Shelf { spans: None, out: 0, peak: 0 }; _]), threads: AtomicUsize::new(0) } };
-        _];
+static ARENAS: [Arena; MAX_ARENAS] = [const {
+    let stock = Stock { gaps: Gaps::EMPTY, tallies: [Tally { out: 0, peak: 0 }; _] };
+    Arena { stock: Lock::new(stock), threads: AtomicUsize::new(0) }
+}; _];
 
 /// How many arenas were ever handed to a thread, less one.
 static LAST_USED: AtomicUsize = AtomicUsize::new(0);
@@ -53,7 +57,7 @@ pub fn membership_lock() -> &'static dyn ForkLock {
 
 /// Unused arenas are left out, because locking them would make their memory resident.
 pub fn fork_locks() -> impl Iterator<Item = &'static dyn ForkLock> {
-    used().iter().map(|arena| &arena.shelves as &dyn ForkLock)
+    used().iter().map(|arena| &arena.stock as &dyn ForkLock)
 }
 
 /// The arena with the fewest threads. More arenas than twice the cores would only cost memory.
@@ -62,7 +66,8 @@ pub fn join() -> u8 {
     if *limit == 0 {
         *limit = (2 * thread::cores()).min(MAX_ARENAS);
     }
-    let index = (0..*limit).min_by_key(|&index| ARENAS[index].threads.load(Relaxed)).unwrap_or(0);
+    let threads = |&index: &usize| ARENAS[index].threads.load(Relaxed);
+    let index = (0..*limit).find(|index| threads(index) == 0).or_else(|| (0..*limit).min_by_key(threads)).unwrap_or(0);
     ARENAS[index].threads.fetch_add(1, Relaxed);
     LAST_USED.fetch_max(index, Relaxed);
     index as u8
@@ -74,36 +79,53 @@ pub fn leave(arena: u8) {
 
 /// Blocks of a class that are out now, and the sum of the arenas' peaks.
 pub fn blocks_out(class: Class) -> (usize, usize) {
-    let shelves = used().iter().map(|arena| arena.shelves.lock()[class.index()]);
-    shelves.fold((0, 0), |(out, peak), shelf| (out + shelf.out, peak + shelf.peak))
+    let tallies = used().iter().map(|arena| arena.stock.lock().tallies[class.index()]);
+    tallies.fold((0, 0), |(out, peak), tally| (out + tally.out, peak + tally.peak))
+}
+
+/// Whether the arena has much memory in gaps, and one of them holds a block of this class.
+pub fn has_ample_gaps(arena: u8, class: Class) -> bool {
+    let gaps = &mut ARENAS[usize::from(arena)].stock.lock().gaps;
+    gaps.bytes() > AMPLE_GAPS && gaps.find(class.stride() / GRANULE).is_some()
 }
 
 /// Moves up to `wanted` blocks into `list` and returns how many; 0 if the OS has no memory.
 pub fn take(arena: u8, class: Class, wanted: usize, list: &mut FreeList) -> usize {
-    let mut shelves = ARENAS[usize::from(arena)].shelves.lock();
-    let shelf = &mut shelves[class.index()];
+    let stock = &mut *ARENAS[usize::from(arena)].stock.lock();
+    let (granules, tally) = (class.stride() / GRANULE, &mut stock.tallies[class.index()]);
     let mut taken = 0;
     while taken < wanted {
-        let span = match shelf.spans {
-            Some(span) => span,
+        let mut gap = match stock.gaps.find(granules) {
+            Some(gap) => {
+                stock.gaps.remove(gap);
+                gap.span().unmark(gap);
+                gap
+            }
             None if taken > 0 => break,
             None => {
-                let Some(span) = Span::create(class, arena, shelf.out) else { break };
-                shelf.link(span);
-                span
+                let purpose = if class.is_filled_by_sqlite() { Use::Dense } else { Use::Sparse };
+                let Some(gap) = Span::create(class.span_units(tally.out), class.stride(), arena, purpose) else {
+                    break;
+                };
+                gap
             }
         };
-        while let Some(block) = (taken < wanted).then(|| shelf.state(span).take(class)).flatten() {
-            // SAFETY: just taken from its span.
+        while let Some(start) = (taken < wanted).then(|| gap.cut(granules)).flatten() {
+            // SAFETY: a whole stride was just cut there.
+            let block = unsafe { Block::within(start, PREFIX) };
+            block.set_size(class.size());
+            block.mark_freed();
+            // SAFETY: nobody else has it.
             unsafe { list.push(block) };
             taken += 1;
         }
-        if shelf.state(span).is_exhausted() {
-            shelf.unlink(span);
+        if gap.granules > 0 {
+            gap.span().mark(gap);
+            stock.gaps.insert(gap);
         }
     }
-    shelf.out += taken;
-    shelf.peak = shelf.peak.max(shelf.out);
+    tally.out += taken;
+    tally.peak = tally.peak.max(tally.out);
     taken
 }
 
@@ -113,55 +135,28 @@ pub fn take(arena: u8, class: Class, wanted: usize, list: &mut FreeList) -> usiz
 /// They are of this class and marked as freed, and the caller gives them up.
 pub unsafe fn give(class: Class, blocks: impl Iterator<Item = Block>) -> usize {
     let mut released = 0;
-    let mut held: Option<(u8, Guard<'_, Shelves>)> = None;
+    let mut held: Option<(u8, Guard<'_, Stock>)> = None;
     for block in blocks {
-        // SAFETY: the block is out, so its span is live; `arena` never changes.
-        let (span, arena) = unsafe {
-            let span = Span::of(block);
-            (span, (*span.as_ptr()).arena)
-        };
+        // SAFETY: the block is out, so its span is live.
+        let span = unsafe { Span::holding(block.start()) };
         // One arena lock at a time.
-        held.take_if(|(locked, _)| *locked != arena);
-        let (_, shelves) = held.get_or_insert_with(|| (arena, ARENAS[usize::from(arena)].shelves.lock()));
-        let shelf = &mut shelves[class.index()];
-        if shelf.state(span).is_exhausted() {
-            shelf.link(span);
+        held.take_if(|(locked, _)| *locked != span.arena());
+        let (_, stock) = held.get_or_insert_with(|| (span.arena(), ARENAS[usize::from(span.arena())].stock.lock()));
+        stock.tallies[class.index()].out -= 1;
+        let mut gap = Gap { start: block.before(PREFIX), granules: class.stride() / GRANULE };
+        for neighbour in span.neighbours(gap).into_iter().flatten() {
+            stock.gaps.remove(neighbour);
+            span.unmark(neighbour);
+            gap = Gap { start: gap.start.min(neighbour.start), granules: gap.granules + neighbour.granules };
         }
-        // SAFETY: the block is free, and from this span.
-        unsafe { shelf.state(span).give(block) };
-        shelf.out -= 1;
-        if shelf.state(span).is_unused() {
-            shelf.unlink(span);
-            // SAFETY: unused, and just unlinked.
-            released += unsafe { Span::destroy(span) };
+        // SAFETY: the gap is this span's, and its parts just left their lists.
+        match unsafe { span.destroy_if_all(gap) } {
+            Some(bytes) => released += bytes,
+            None => {
+                span.mark(gap);
+                stock.gaps.insert(gap);
+            }
         }
     }
     released
-}
-
-impl Shelf {
-    fn state(&mut self, span: NonNull<Span>) -> &mut State {
-        // SAFETY: this file passes only live spans of this shelf, and `&mut self` stands for its lock.
-        unsafe { &mut (*span.as_ptr()).state }
-    }
-
-    fn link(&mut self, span: NonNull<Span>) {
-        let next = self.spans.replace(span);
-        let state = self.state(span);
-        (state.previous, state.next) = (None, next);
-        if let Some(next) = next {
-            self.state(next).previous = Some(span);
-        }
-    }
-
-    fn unlink(&mut self, span: NonNull<Span>) {
-        let State { previous, next, .. } = *self.state(span);
-        match previous {
-            Some(previous) => self.state(previous).next = next,
-            None => self.spans = next,
-        }
-        if let Some(next) = next {
-            self.state(next).previous = previous;
-        }
-    }
 }

@@ -18,8 +18,6 @@ fn masks(range: Range<usize>) -> impl Iterator<Item = (usize, u64)> {
 
 impl<const WORDS: usize> Bitmap<WORDS> {
     const BITS: usize = WORDS * 64;
-    pub const EMPTY: Self = Self([0; WORDS]);
-    pub const FULL: Self = Self([u64::MAX; WORDS]);
 
     pub fn set(&mut self, range: Range<usize>) {
         masks(range).for_each(|(word, mask)| self.0[word] |= mask);
@@ -51,6 +49,19 @@ impl<const WORDS: usize> Bitmap<WORDS> {
         Self::BITS
     }
 
+    /// Where the run of set bits that ends at `end` starts.
+    pub fn run_before(&self, mut end: usize) -> usize {
+        while end > 0 {
+            let in_word = (end - 1) % 64 + 1;
+            let ones = (self.0[(end - 1) / 64] << (64 - in_word)).leading_ones() as usize;
+            end -= ones;
+            if ones < in_word {
+                break;
+            }
+        }
+        end
+    }
+
     /// The start of the first run of at least `len` set bits.
     pub fn find(&self, len: usize) -> Option<usize> {
         let mut start = self.next(0, true);
@@ -80,7 +91,7 @@ mod tests {
     #[test]
     fn agrees_with_a_list_of_booleans() {
         let mut random = fastrand::Rng::with_seed(1);
-        let (mut bitmap, mut model) = (Bitmap::<4>::EMPTY, [false; 256]);
+        let (mut bitmap, mut model) = (Bitmap([0; 4]), [false; 256]);
         for _ in 0..20_000 {
             let start = random.usize(0..256);
             let range = start..random.usize(start..=256.min(start + 130));
@@ -94,6 +105,7 @@ mod tests {
             }
             let len = random.usize(1..100);
             assert_eq!(bitmap.find(len), model.windows(len).position(|run| !run.contains(&false)));
+            assert_eq!(bitmap.run_before(start), model[..start].iter().rposition(|&bit| !bit).map_or(0, |at| at + 1));
             assert!(bitmap.runs(0).flatten().eq((0..256).filter(|&bit| model[bit])));
         }
     }

@@ -28,6 +28,9 @@ const DECAY_ABOVE: usize = 512;
 const FLUSH_BYTES: usize = 512 << 10;
 
 static CACHES: AtomicUsize = AtomicUsize::new(0);
+/// The sum of the caches' capacities, each as of its last step of `CAPACITY_STEP` bytes.
+static CAPACITY: AtomicUsize = AtomicUsize::new(0);
+const CAPACITY_STEP: usize = 8 << 10;
 
 /// Four to a cache line, with all that the fast paths need to know of a class.
 struct Bin {
@@ -45,6 +48,8 @@ pub struct Cache {
     overflowed: [bool; classes::COUNT],
     /// The bytes that the bins hold when all are full.
     capacity: usize,
+    /// Its part of `CAPACITY`.
+    declared: usize,
     /// The bytes taken from the arena since the bins last decayed.
     taken: usize,
     /// The bytes of spans that this cache's blocks have set free, less what it took since.
@@ -65,10 +70,21 @@ impl Cache {
             capacities: [0; _],
             overflowed: [false; _],
             capacity: 0,
+            declared: 0,
             taken: 0,
             released: 0,
             arena: arena::join(),
         }
+    }
+
+    /// How many caches there are, and about the bytes that they hold when all are full.
+    pub fn totals() -> (usize, usize) {
+        (CACHES.load(Relaxed), CAPACITY.load(Relaxed))
+    }
+
+    /// Whether a block of this class would come from memory that otherwise lies unused.
+    pub fn has_ample_gaps(&self, class: Class) -> bool {
+        arena::has_ample_gaps(self.arena, class)
     }
 
     /// The same as `class.size()`, from a cache line that is about to be used anyway.
@@ -229,6 +245,10 @@ impl Cache {
         let bin = &mut self.bins[class.index()];
         bin.room = (bin.room as usize + capacity - old) as u32;
         self.capacity = self.capacity + capacity * class.stride() - old * class.stride();
+        if self.capacity.abs_diff(self.declared) >= CAPACITY_STEP.max(self.declared / 4) || self.capacity == 0 {
+            CAPACITY.fetch_add(self.capacity.wrapping_sub(self.declared), Relaxed);
+            self.declared = self.capacity;
+        }
     }
 
     /// Gives back all but `keep` of a bin's blocks, and `extra`, a freed block of the same class.

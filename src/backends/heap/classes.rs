@@ -5,39 +5,46 @@
 //! SQLite page size has a class of its own: a cached page is a request of 2^k plus about 270 bytes.
 
 use super::chunk::UNIT;
-use super::span::HEADER;
+use super::span::{GRANULE as STEP, header};
 use crate::backends::block::{Block, PREFIX};
 
-const STEP: usize = 16;
 /// Up to this request every step is a class, so no table is needed.
 const MAX_LINEAR: usize = 512 + STEP - PREFIX;
 /// A live block's tag is this plus its class.
 const FIRST_TAG: u32 = 0xA110_C800;
-/// Room for the headers that SQLite adds to a page, and for our prefix.
-const PAGE_EXTRA: usize = 288;
-const LARGEST_STRIDE: usize = 33 * UNIT - HEADER;
+/// Room for our prefix and the headers of a page, in SQLite's page cache and in ours.
+const PAGE_EXTRAS: [usize; 2] = [288, 304];
+const LARGEST_STRIDE: usize = 33 * UNIT - header(33);
+/// The fewest units of a span of small blocks. One live block keeps a whole span from the OS.
+const SMALL_SPAN_UNITS: usize = 8;
+const MAX_SMALL_STRIDE: usize = 1024 + STEP;
 /// The largest request that has a class.
 pub const MAX_SIZE: usize = LARGEST_STRIDE - PREFIX;
 
+const fn is_page(stride: usize) -> bool {
+    const fn with(extra: usize, stride: usize) -> bool {
+        stride >= 512 + extra && stride <= 65536 + extra && (stride - extra).is_power_of_two()
+    }
+    with(PAGE_EXTRAS[0], stride) || with(PAGE_EXTRAS[1], stride)
+}
+
 const fn is_stride(stride: usize) -> bool {
-    let is_page = stride > PAGE_EXTRA && (stride - PAGE_EXTRA).is_power_of_two() && stride - PAGE_EXTRA >= 512;
     let above = stride - STEP;
     let is_regular = match above {
         0..=512 => true,
         513..=8192 => above.is_multiple_of(above.next_power_of_two() / 32),
         8193..=16384 => above.is_multiple_of(1024),
-        _ => (stride + HEADER).is_multiple_of(UNIT),
+        _ => (stride + header(stride.div_ceil(UNIT))).is_multiple_of(UNIT),
     };
-    is_regular || (is_page && stride <= 65536 + PAGE_EXTRA)
+    is_regular || is_page(stride)
 }
 
-/// The smallest span that wastes little. Small spans matter, since one live block keeps a whole span.
+/// The smallest span that wastes little.
 const fn span_units(stride: usize) -> usize {
-    let mut units = 4;
+    let mut units = if stride <= 16384 { SMALL_SPAN_UNITS } else { 1 };
     loop {
-        let bytes = units * UNIT;
-        let waste = HEADER + (bytes - HEADER) % stride;
-        if bytes - HEADER >= stride && waste * if units <= 16 { 192 } else { 80 } <= bytes {
+        let room = units * UNIT - header(units);
+        if room >= stride && room % stride * if units <= 16 { 192 } else { 100 } <= room {
             return units;
         }
         units += 1;
@@ -130,8 +137,18 @@ impl Class {
         self.size() + PREFIX
     }
 
-    pub fn span_units(self) -> usize {
-        TABLES.span_units[self.index()].into()
+    /// The size of a new span, when `out` blocks of the class are out. While that is few, a span of large
+    /// blocks is small, so that a class in light use holds little.
+    pub fn span_units(self, out: usize) -> usize {
+        let room = (1 + out / 4) * self.stride();
+        let enough = (room + header(0)).div_ceil(UNIT - (header(1) - header(0)));
+        let ample = TABLES.span_units[self.index()].into();
+        if self.stride() <= MAX_SMALL_STRIDE { SMALL_SPAN_UNITS } else { enough.min(ample) }
+    }
+
+    /// Whether SQLite writes to all of such a block, or at least to each page of it.
+    pub fn is_filled_by_sqlite(self) -> bool {
+        self.stride() <= UNIT || is_page(self.stride())
     }
 }
 
@@ -152,9 +169,9 @@ mod tests {
         for page in (9..=16).map(|shift| 1 << shift) {
             for request in [page + 264, page + 272] {
                 let class = Class::for_request(request).unwrap();
-                let span = class.span_units() * UNIT;
-                let cost = span as f64 / ((span - HEADER) / class.stride()) as f64;
-                assert!(cost <= (request + 24) as f64 * 1.013, "{request} costs {cost}");
+                let units = class.span_units(1 << 20);
+                let cost = (units * UNIT) as f64 / ((units * UNIT - header(units)) / class.stride()) as f64;
+                assert!(cost <= (request + 24) as f64 * 1.03, "{request} costs {cost}");
             }
         }
     }

@@ -1,17 +1,12 @@
 //! A stack of free blocks, linked through their first usable word.
 
 use crate::backends::block::Block;
-use core::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+use crate::os::memory;
 
 pub struct FreeList(Option<Block>);
 
 impl FreeList {
     pub const EMPTY: Self = Self(None);
-
-    #[inline(always)]
-    pub fn is_empty(&self) -> bool {
-        self.0.is_none()
-    }
 
     /// # Safety
     /// `block` is a free block of a live span, and now belongs to this list alone.
@@ -28,8 +23,7 @@ impl FreeList {
         // SAFETY: `push` wrote the link, and nobody else has the block.
         self.0 = unsafe { block.start().cast().read() };
         // SQLite's own work pushes free blocks out of the first-level cache; fetch the next in good time.
-        // SAFETY: a prefetch never faults, even on null.
-        unsafe { _mm_prefetch::<_MM_HINT_T0>(Block::raw(self.0).cast()) };
+        memory::prefetch(Block::raw(self.0).cast());
         Some(block)
     }
 }

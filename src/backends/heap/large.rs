@@ -5,8 +5,9 @@
 //!   | home: u64 | prefix | usable bytes, to the end of a unit |
 //! ```
 
+use super::ahead::Use;
 use super::chunk::{UNIT, UNITS};
-use super::pages::{self, Use};
+use super::pages;
 use crate::backends::block::Block;
 use crate::os::lock::{ForkLock, Lock};
 use crate::os::memory;
@@ -19,7 +20,11 @@ const MAX_RUN: usize = UNITS / 2 * UNIT + UNIT;
 const IN_RUN: u64 = 0xA110_C8ED_0000_0001;
 const IN_MAPPING: u64 = 0xA110_C8ED_0000_0002;
 
-static MAPPED: AtomicUsize = AtomicUsize::new(0);
+/// A run that moves gives its old memory back in pieces of this size, so that it is not resident twice.
+const MOVED_AT_ONCE: usize = 512 << 10;
+
+/// The latest freed runs. Their marks may have gone back to the OS, and a second free should still be named.
+static FREED_RUNS: [AtomicUsize; 8] = [const { AtomicUsize::new(0) }; _];
 
 /// The first pages of the latest freed mappings, oldest first. They stay mapped so that a second free
 /// finds the mark there and is named, where it would otherwise fault.
@@ -38,8 +43,12 @@ pub fn round_up(request: usize) -> usize {
     (request + HEADER).next_multiple_of(UNIT) - HEADER
 }
 
-pub fn mapped_bytes() -> usize {
-    MAPPED.load(Relaxed)
+pub fn was_freed_lately(block: Block) -> bool {
+    FREED_RUNS.iter().any(|run| run.load(Relaxed) == block.start().addr().get())
+}
+
+fn note_mapped(old_len: usize, len: usize) {
+    pages::note_mapped_apart((len / UNIT) as isize - (old_len / UNIT) as isize);
 }
 
 fn home(block: Block) -> Option<u64> {
@@ -68,7 +77,7 @@ pub fn allocate(size: usize) -> Option<Block> {
     let len = HEADER + size;
     let run = || (len <= MAX_RUN).then(|| pages::take(len / UNIT, Use::Sparse)).flatten();
     // Also for a run, when address space is too short for another chunk.
-    let mapping = || memory::map(len).inspect(|_| _ = MAPPED.fetch_add(len, Relaxed));
+    let mapping = || memory::map(len).inspect(|_| note_mapped(0, len));
     let (start, home) = run().map(|start| (start, IN_RUN)).or_else(|| Some((mapping()?, IN_MAPPING)))?;
     // SAFETY: just taken or mapped.
     Some(unsafe { adopt(start, size, home) })
@@ -84,7 +93,7 @@ pub unsafe fn resize(block: Block, size: usize) -> Option<Block> {
     if home == IN_MAPPING {
         // SAFETY: the block is the whole mapping.
         start = unsafe { memory::remap(start, old_len, len) }?;
-        MAPPED.fetch_add(len.wrapping_sub(old_len), Relaxed);
+        note_mapped(old_len, len);
     } else if len < old_len {
         // SAFETY: the run's tail, which the caller gives up.
         unsafe { pages::give(start.add(len), (old_len - len) / UNIT) };
@@ -96,17 +105,38 @@ pub unsafe fn resize(block: Block, size: usize) -> Option<Block> {
     Some(unsafe { adopt(start, size, home) })
 }
 
+/// Moves a block's content to a new large one. On failure `block` is untouched.
+///
+/// # Safety
+/// As for [`resize`].
+pub unsafe fn relocate(block: Block, size: usize) -> Option<Block> {
+    let (moved, old_size) = (allocate(size)?, block.size().min(size));
+    let gives_back = old_size > 2 * MOVED_AT_ONCE && !pages::expects_reuse();
+    for offset in (0..old_size).step_by(MOVED_AT_ONCE) {
+        let len = MOVED_AT_ONCE.min(old_size - offset);
+        // SAFETY: both blocks are live and hold these bytes, and the old ones are not read again.
+        unsafe {
+            block.start().add(offset).copy_to_nonoverlapping(moved.start().add(offset), len);
+            gives_back.then(|| memory::discard(block.start().add(offset), len));
+        }
+    }
+    // SAFETY: the caller gives it up, and its header was not among the bytes discarded.
+    unsafe { free(block) };
+    Some(moved)
+}
+
 /// # Safety
 /// [`owns`] accepts `block`, and it is not used again.
 pub unsafe fn free(block: Block) {
     let (start, len, home) = (block.before(HEADER), HEADER + block.size(), home(block));
     block.mark_freed();
     if home == Some(IN_RUN) {
+        FREED_RUNS[start.addr().get() / UNIT % FREED_RUNS.len()].store(block.start().addr().get(), Relaxed);
         // SAFETY: the block is the whole run.
         return unsafe { pages::give(start, len / UNIT) };
     }
     let page = memory::page_size().min(len);
-    MAPPED.fetch_sub(len, Relaxed);
+    note_mapped(len, 0);
     // SAFETY: the block is the whole mapping; all but its first page goes.
     unsafe { memory::unmap(start.add(page), len - page) };
     let mut tombstones = TOMBSTONES.lock();

@@ -2,27 +2,31 @@
 //!
 //! Requests up to about 128 KiB are rounded to one of the [`classes`] and cut from a [`span`] of an
 //! [`arena`]; a thread's [`cache`] stands in front. Spans and [`large`] blocks are runs of [`pages`],
-//! which come from 16 MiB [`chunk`]s and go back to the OS when too many are free.
+//! which come from [`chunk`]s, are faulted in [`ahead`], and go back to the OS as [`retention`] decides.
 
+mod ahead;
 mod arena;
 mod bitmap;
 mod cache;
 mod chunk;
 mod classes;
 mod free_list;
+mod gaps;
 mod large;
 mod pages;
+mod retention;
 mod span;
 
+pub use ahead::{HUGE_PAGES, Use};
 pub use arena::{blocks_out, membership_lock};
 pub use cache::Cache;
+pub use chunk::UNIT;
 pub use classes::{Class, MAX_SIZE as MAX_CLASS_SIZE};
-pub use pages::HUGE_PAGES;
+pub use pages::{give_all as give_runs, take as take_run};
 
 use super::Backend;
 use super::block::Block;
 use crate::os::lock::ForkLock;
-use chunk::UNIT;
 use core::ptr::NonNull;
 use free_list::FreeList;
 
@@ -36,7 +40,7 @@ pub fn fork_locks() -> impl Iterator<Item = &'static dyn ForkLock> {
 /// Memory for one of the library's own records, outside every class and statistic.
 pub fn allocate_record<T>() -> Option<NonNull<T>> {
     const { assert!(align_of::<T>() <= UNIT) };
-    pages::take(size_of::<T>().div_ceil(UNIT), pages::Use::Sparse).map(NonNull::cast)
+    pages::take(size_of::<T>().div_ceil(UNIT), Use::Dense).map(NonNull::cast)
 }
 
 /// # Safety
@@ -60,11 +64,12 @@ impl Backend for Heap {
     }
 
     unsafe fn resize(&self, block: Block, size: usize) -> Option<Block> {
-        let both_large = block.size().min(size) > MAX_CLASS_SIZE;
+        if block.size().min(size) <= MAX_CLASS_SIZE {
+            // SAFETY: the caller's promise.
+            return unsafe { super::resize_by_moving(self, block, size) };
+        }
         // SAFETY: the caller's promise; a block of that size is a large one.
-        let in_place = both_large.then(|| unsafe { large::resize(block, size) }).flatten();
-        // SAFETY: the caller's promise.
-        in_place.or_else(|| unsafe { super::resize_by_moving(self, block, size) })
+        unsafe { large::resize(block, size).or_else(|| large::relocate(block, size)) }
     }
 
     unsafe fn free(&self, block: Block) {
@@ -86,7 +91,13 @@ impl Backend for Heap {
         Class::of(block).is_some() || large::owns(block)
     }
 
+    fn check(&self, block: Block) {
+        if !self.owns(block) {
+            block.misused(block.tag() == 0 && large::was_freed_lately(block));
+        }
+    }
+
     fn held(&self) -> usize {
-        pages::held() + large::mapped_bytes()
+        pages::held()
     }
 }

@@ -1,44 +1,21 @@
-//! Hands out runs of units from chunks, and decides when free ones go back to the OS.
+//! Hands out runs of units from chunks, and gives free ones back to the OS as [`Retention`] decides.
 //!
-//! Dirty units are reused first, lowest address first. Their number never exceeds an allowance, which
-//! grows by each unit that had to come from the OS, up to 10 MiB plus 1/16 of what is in use, and halves
-//! each time it is exceeded. So a loop that grows and drops a few MiB settles with no system calls, and
-//! a big drop leaves at most 3 MiB behind.
+//! Dirty units are reused first, lowest address first. Faulting in and discarding happen outside the
+//! lock, with the units marked as taken meanwhile.
 
+use super::ahead::{Ahead, Use};
 use super::chunk::{self, Chunk, HUGE_UNITS, UNIT, UNITS};
-use crate::os::lock::{ForkLock, Lock};
-use crate::os::memory;
+use super::retention::{MIB, Retention};
+use crate::os::lock::{ForkLock, Guard, Lock};
+use crate::os::{clock, memory};
 use core::iter;
 use core::ops::Range;
 use core::ptr::NonNull;
-use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::{Duration, Instant};
 
-const MIB: usize = (1 << 20) / UNIT;
-const MIN_ALLOWANCE: usize = 3 * MIB;
-const MAX_ALLOWANCE: usize = 10 * MIB;
-/// From this many units in use, a barely used huge page leaves the heap within 3% of glibc's.
-const HUGE_FROM: usize = 48 * MIB;
-/// From this many, each 2 MiB that growth has filled becomes a huge page, which wastes nothing.
-const COLLAPSE_FROM: usize = 16 * MIB;
-/// A huge page that takes longer to get costs more than it saves: the kernel is compacting memory, or a
-/// hypervisor has to fault it in. The heap then grows by `HUGE_PAUSE` units without them.
-const SLOW_HUGE_PAGE: Duration = Duration::from_micros(1500);
-const HUGE_PAUSE: usize = 32 * MIB;
-/// Without huge pages, growth faults in this share of the heap ahead.
-const AHEAD_DIVISOR: usize = 64;
-
-/// Whether big heaps may use huge pages.
-pub static HUGE_PAGES: AtomicBool = AtomicBool::new(true);
-
-/// What the taker will do with the units.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Use {
-    /// Fill them soon, so faulting ahead pays.
-    Dense,
-    /// Perhaps never touch them.
-    Sparse,
-}
+/// A chunk is mapped in steps of at least this many units, or 1/16 of the heap.
+const LEAST_STEP: usize = 64;
+/// The runs that are discarded for each release of the lock.
+const DISCARDS_AT_ONCE: usize = 16;
 
 struct Pages {
     /// Oldest first.
@@ -46,16 +23,24 @@ struct Pages {
     chunk_count: usize,
     taken: usize,
     dirty: usize,
-    allowance: usize,
-    /// Units still to be faulted in before huge pages are tried again.
-    huge_pause: usize,
+    /// Units in blocks that have a mapping of their own.
+    mapped_apart: usize,
+    retention: Retention,
+    ahead: Ahead,
 }
 
 // SAFETY: chunks belong to the list, not to a thread.
 unsafe impl Send for Pages {}
 
-static PAGES: Lock<Pages> =
-    Lock::new(Pages { chunks: None, chunk_count: 0, taken: 0, dirty: 0, allowance: 0, huge_pause: 0 });
+static PAGES: Lock<Pages> = Lock::new(Pages {
+    chunks: None,
+    chunk_count: 0,
+    taken: 0,
+    dirty: 0,
+    mapped_apart: 0,
+    retention: Retention::NEW,
+    ahead: Ahead::NEW,
+});
 
 pub fn fork_lock() -> &'static dyn ForkLock {
     &PAGES
@@ -64,15 +49,28 @@ pub fn fork_lock() -> &'static dyn ForkLock {
 /// Takes `units` in a row, at most a chunk's.
 pub fn take(units: usize, purpose: Use) -> Option<NonNull<u8>> {
     let mut pages = PAGES.lock();
-    let (mut chunk, first) = pages.find(units)?;
+    let (chunk, first) = pages.find(units)?;
+    let (wanted, in_use) = (first..first + units, pages.taken);
     // SAFETY: listed chunks are live, and the lock is held.
-    let chunk = unsafe { chunk.as_mut() };
-    let range = first..first + units;
-    if purpose == Use::Dense && chunk.dirty_in(range.clone()) < units {
-        pages.fault_ahead(chunk, range.clone());
+    let (found, start) = unsafe { (chunk.as_ref(), chunk.as_ref().address(first)) };
+    let is_resident = found.dirty_in(wanted.clone()) == units;
+    let plan = (purpose == Use::Dense && !is_resident).then(|| pages.ahead.plan(found, wanted.clone(), in_use));
+    let Some(plan) = plan.flatten() else {
+        claim(pages, chunk, wanted, purpose);
+        return Some(start);
+    };
+    let ahead = wanted.end..plan.units.end;
+    pages.chunk(chunk).take(ahead.clone());
+    pages.retention.note_faults(ahead.len(), clock::coarse_millis);
+    claim(pages, chunk, wanted, purpose);
+    let was_slow = plan.carry_out();
+    let mut pages = PAGES.lock();
+    pages.dirty += ahead.len();
+    pages.chunk(chunk).give(ahead);
+    if was_slow {
+        pages.ahead.note_slow_huge_page();
     }
-    pages.claim(chunk, range);
-    Some(chunk.address(first))
+    Some(start)
 }
 
 /// Extends a run by `more` units, if they are free.
@@ -81,48 +79,135 @@ pub fn take(units: usize, purpose: Use) -> Option<NonNull<u8>> {
 /// The caller holds the `units` at `start`.
 pub unsafe fn extend(start: NonNull<u8>, units: usize, more: usize) -> bool {
     let mut pages = PAGES.lock();
-    let (mut chunk, first) = Chunk::holding(start);
-    // SAFETY: a chunk lives while any unit is taken, and the lock is held.
-    let chunk = unsafe { chunk.as_mut() };
-    let range = first + units..first + units + more;
-    let is_free = chunk.is_free(range.clone());
+    let (chunk, first) = Chunk::holding(start);
+    let wanted = first + units..first + units + more;
+    let held = pages.chunk(chunk);
+    let is_free = held.is_free(wanted.clone()) || (held.tail() == wanted.start && held.reach(wanted.end, wanted.end));
     if is_free {
-        pages.claim(chunk, range);
+        claim(pages, chunk, wanted, Use::Sparse);
     }
     is_free
+}
+
+fn claim(mut pages: Guard<'_, Pages>, chunk: NonNull<Chunk>, units: Range<usize>, purpose: Use) {
+    let held = pages.chunk(chunk);
+    let clean = units.len() - held.dirty_in(units.clone());
+    if purpose == Use::Sparse {
+        for huge in [units.start, units.end - 1].map(|unit| unit / HUGE_UNITS) {
+            held.untouched[huge] = held.untouched[huge].saturating_add(clean.min(HUGE_UNITS) as u16);
+        }
+        held.untouched[units.start.div_ceil(HUGE_UNITS).min(units.end / HUGE_UNITS)..units.end / HUGE_UNITS]
+            .fill(u16::MAX);
+    }
+    held.take(units.clone());
+    pages.dirty -= units.len() - clean;
+    pages.taken += units.len();
+    let (in_use, dirty) = (pages.in_use(), pages.dirty);
+    if pages.retention.note_take(in_use, dirty) {
+        pages.ahead.note_growth(units.len(), purpose);
+    }
+    if clean > 0 {
+        pages.retention.note_faults(clean, clock::coarse_millis);
+        pages.retention.keep_after_growth(in_use, dirty).inspect(|&keep| purge(pages, keep));
+    }
+}
+
+/// Notes that the blocks with a mapping of their own grew or shrank by this many units.
+pub fn note_mapped_apart(change: isize) {
+    let mut pages = PAGES.lock();
+    pages.mapped_apart = pages.mapped_apart.wrapping_add_signed(change);
+    let (in_use, dirty) = (pages.in_use(), pages.dirty);
+    pages.retention.note_take(in_use, dirty);
+    if change > 0 {
+        pages.retention.keep_after_growth(in_use, dirty).inspect(|&keep| purge(pages, keep));
+    }
 }
 
 /// # Safety
 /// The caller holds the `units` at `start`, and does not use them again.
 pub unsafe fn give(start: NonNull<u8>, units: usize) {
-    let mut pages = PAGES.lock();
-    let (mut chunk, first) = Chunk::holding(start);
-    // SAFETY: a chunk lives while any unit is taken, and the lock is held.
-    unsafe { chunk.as_mut() }.give(first..first + units);
-    pages.taken -= units;
-    pages.dirty += units;
-    pages.allowance = pages.allowance.clamp(MIN_ALLOWANCE, MAX_ALLOWANCE + pages.taken / 16);
-    if pages.dirty > pages.allowance {
-        pages.allowance = MIN_ALLOWANCE.max(pages.allowance / 2);
-        let keep = pages.allowance / 2;
-        pages.purge(keep);
-    }
+    // SAFETY: the caller's promise.
+    unsafe { give_all(iter::once((start, units))) }
 }
 
-/// Gives every free unit back to the OS.
-pub fn trim() {
+/// Takes several runs back at once, so that neighbours go to the OS in one call.
+///
+/// # Safety
+/// As for [`give`], for each.
+pub unsafe fn give_all(runs: impl Iterator<Item = (NonNull<u8>, usize)>) {
     let mut pages = PAGES.lock();
-    pages.allowance = MIN_ALLOWANCE;
-    pages.purge(0);
+    for (start, units) in runs {
+        let (chunk, first) = Chunk::holding(start);
+        pages.chunk(chunk).give(first..first + units);
+        pages.taken -= units;
+        pages.dirty += units;
+    }
+    let (taken, dirty) = (pages.taken, pages.dirty);
+    pages.retention.keep_after_free(taken, dirty, clock::coarse_millis).inspect(|&keep| purge(pages, keep));
+}
+
+/// Whether memory that goes back to the OS now is likely to be missed.
+pub fn expects_reuse() -> bool {
+    PAGES.lock().retention.expects_reuse()
+}
+
+/// Gives every free unit back to the OS, and as much address space as it can.
+pub fn trim() {
+    purge(PAGES.lock(), 0);
+    let mut pages = PAGES.lock();
+    pages.retention.forget();
+    pages.each_chunk().for_each(Chunk::drop_tail);
 }
 
 /// Bytes that may be resident.
 pub fn held() -> usize {
     let pages = PAGES.lock();
-    (pages.taken + pages.dirty) * UNIT + pages.chunk_count * chunk::overhead()
+    (pages.in_use() + pages.dirty) * UNIT + pages.chunk_count * chunk::overhead()
+}
+
+/// Discards until at most `keep` units are dirty: whole huge pages, then long runs, then the rest.
+#[cold]
+fn purge(mut pages: Guard<'_, Pages>, keep: usize) {
+    // Counted now, or other threads' frees could keep this one here for ever.
+    let mut excess = pages.dirty.saturating_sub(keep);
+    pages.retention.note_given_back(excess, clock::coarse_millis());
+    for (align, shortest) in [(HUGE_UNITS, 1), (1, MIB / 4), (1, 1)] {
+        let mut is_more = true;
+        while is_more && excess > 0 {
+            let mut batch = [const { None }; DISCARDS_AT_ONCE];
+            let taken = pages.take_dirty(&mut batch, excess, align, shortest);
+            (excess, is_more) = (excess.saturating_sub(taken), batch[DISCARDS_AT_ONCE - 1].is_some());
+            if taken == 0 {
+                break;
+            }
+            drop(pages);
+            // SAFETY: these units were free, and are ours until they are given back below.
+            batch.iter().flatten().for_each(|&(start, units)| unsafe { memory::discard(start, units * UNIT) });
+            pages = PAGES.lock();
+            for (start, units) in batch.into_iter().flatten() {
+                let (chunk, first) = Chunk::holding(start);
+                let held = pages.chunk(chunk);
+                held.give_clean(first..first + units);
+                held.untouched
+                    [first.div_ceil(HUGE_UNITS).min((first + units) / HUGE_UNITS)..(first + units) / HUGE_UNITS]
+                    .fill(0);
+            }
+        }
+    }
+    pages.unmap_empty_chunks(usize::from(keep > 0));
 }
 
 impl Pages {
+    fn in_use(&self) -> usize {
+        self.taken + self.mapped_apart
+    }
+
+    fn chunk(&mut self, mut chunk: NonNull<Chunk>) -> &mut Chunk {
+        // SAFETY: this file passes only listed chunks, and `&mut self` stands for the lock. A chunk stays
+        // listed while any of its units is taken.
+        unsafe { chunk.as_mut() }
+    }
+
     fn each_chunk(&mut self) -> impl Iterator<Item = &mut Chunk> {
         let mut next = self.chunks;
         iter::from_fn(move || {
@@ -141,7 +226,23 @@ impl Pages {
                 return found;
             }
         }
-        let new = Chunk::map()?;
+        self.map_more(units)
+    }
+
+    /// Address space counts against `ulimit -v` and `-d`, and `mlockall` makes it resident, so a small
+    /// heap maps little more than it needs.
+    #[cold]
+    fn map_more(&mut self, units: usize) -> Option<(NonNull<Chunk>, usize)> {
+        let step = (self.taken / 16).max(LEAST_STEP);
+        let ample = |end: usize| if step >= MIB { (end + step).next_multiple_of(HUGE_UNITS) } else { end + step };
+        let grown = self.each_chunk().find_map(|chunk| {
+            let tail = chunk.tail();
+            chunk.reach(tail + units, ample(tail + units)).then(|| (NonNull::from(chunk), tail))
+        });
+        if grown.is_some() {
+            return grown;
+        }
+        let new = Chunk::map(ample(units).min(UNITS)).or_else(|| Chunk::map(units))?;
         match self.each_chunk().last() {
             Some(last) => last.next = Some(new),
             None => self.chunks = Some(new),
@@ -150,67 +251,33 @@ impl Pages {
         Some((new, 0))
     }
 
-    fn claim(&mut self, chunk: &mut Chunk, units: Range<usize>) {
-        let dirty = chunk.dirty_in(units.clone());
-        self.dirty -= dirty;
-        self.taken += units.len();
-        self.allowance = self.allowance.max(MIN_ALLOWANCE) + units.len() - dirty;
-        chunk.take(units);
-    }
-
-    /// Faults in `wanted`, which is free but not all resident, and some clean units after it.
-    fn fault_ahead(&mut self, chunk: &mut Chunk, wanted: Range<usize>) {
-        let huge = (wanted.end - 1) / HUGE_UNITS * HUGE_UNITS..wanted.end.next_multiple_of(HUGE_UNITS);
-        let use_huge = self.huge_pause == 0 && HUGE_PAGES.load(Relaxed);
-        let ahead = self.taken / AHEAD_DIVISOR;
-        let faulted = if use_huge && self.taken >= HUGE_FROM && chunk.clean_until(huge.start) >= huge.end {
-            self.get_huge_page(memory::populate_huge, chunk.address(huge.start));
-            huge
-        } else if ahead >= wanted.len() {
-            // Stop at the boundary, so that the next 2 MiB can still be a huge page.
-            let faulted = wanted.start..chunk.clean_until(wanted.end).min(wanted.end + ahead).min(huge.end);
-            memory::populate(chunk.address(faulted.start), faulted.len() * UNIT);
-            self.huge_pause = self.huge_pause.saturating_sub(faulted.len());
-            if use_huge && self.taken >= COLLAPSE_FROM && faulted.end == huge.end {
-                self.get_huge_page(memory::collapse_if_resident, chunk.address(huge.start));
-            }
-            faulted
-        } else {
-            return;
-        };
-        let new = faulted.len() - chunk.dirty_in(faulted.clone());
-        self.dirty += new;
-        self.allowance = self.allowance.max(MIN_ALLOWANCE) + new;
-        chunk.give(faulted);
-    }
-
-    fn get_huge_page(&mut self, get: fn(NonNull<u8>), start: NonNull<u8>) {
-        let began = Instant::now();
-        get(start);
-        if began.elapsed() > SLOW_HUGE_PAGE {
-            self.huge_pause = HUGE_PAUSE;
-        }
-    }
-
-    /// Purges until at most `keep` units are dirty: whole huge pages, then long runs, then the rest.
-    #[cold]
-    fn purge(&mut self, keep: usize) {
-        let mut dirty = self.dirty;
-        for (align, shortest) in [(HUGE_UNITS, 1), (1, MIB / 4), (1, 1)] {
-            for chunk in self.each_chunk() {
-                let mut from = 0;
-                while let Some(run) = chunk.dirty_run(from).filter(|_| dirty > keep) {
-                    from = run.end;
-                    let part = run.start.next_multiple_of(align)..run.end / align * align;
-                    if part.len() >= shortest {
-                        dirty -= part.len();
-                        chunk.purge(part);
-                    }
+    /// Fills `batch` with dirty runs of about `most` units in all, and returns how many units that is.
+    fn take_dirty(
+        &mut self,
+        batch: &mut [Option<(NonNull<u8>, usize)>],
+        most: usize,
+        align: usize,
+        shortest: usize,
+    ) -> usize {
+        let (mut places, mut taken) = (batch.iter_mut().peekable(), 0);
+        for chunk in self.each_chunk() {
+            let mut from = 0;
+            while let Some(run) = (taken < most && places.peek().is_some()).then(|| chunk.dirty_run(from)).flatten() {
+                from = run.end;
+                // From the top, since the lowest units are reused first.
+                let end = run.end / align * align;
+                let part =
+                    run.start.max(end.saturating_sub((most - taken).next_multiple_of(align))).next_multiple_of(align)
+                        ..end;
+                if let Some(place) = places.next_if(|_| part.len() >= shortest) {
+                    *place = Some((chunk.address(part.start), part.len()));
+                    taken += part.len();
+                    chunk.take(part);
                 }
             }
         }
-        self.dirty = dirty;
-        self.unmap_empty_chunks(usize::from(keep > 0));
+        self.dirty -= taken;
+        taken
     }
 
     /// Unmaps the chunks with nothing taken or dirty, beyond the first `spare` of them.
@@ -219,7 +286,7 @@ impl Pages {
         while let Some(mut listed) = *link {
             // SAFETY: listed chunks are live and distinct, and `&mut self` stands for the lock.
             let chunk = unsafe { listed.as_mut() };
-            let is_empty = chunk.clean_until(0) == UNITS;
+            let is_empty = chunk.is_unused() && chunk.dirty_run(0).is_none();
             if is_empty && spare == 0 {
                 *link = chunk.next;
                 self.chunk_count -= 1;

@@ -1,109 +1,167 @@
-//! A span: a few units cut into blocks of one class.
+//! A span: a few units that blocks of any class are cut from. What no block holds is a *gap*.
 //!
 //! ```text
-//!   | Span | prefix block | prefix block | ... not yet cut ... |
+//!   | Span | edges | prefix block | prefix block | gap ... | prefix block | gap ... |
 //! ```
+//!
+//! The span is divided into granules of 16 bytes. The edges are a bit for each, set for the first and
+//! the last granule of a gap, so a block that comes back finds the gaps beside it and joins them.
 
+use super::ahead::Use;
 use super::chunk::{self, UNIT};
-use super::classes::Class;
-use super::free_list::FreeList;
-use super::pages::{self, Use};
-use crate::backends::block::{Block, PREFIX};
+use super::pages;
 use core::ptr::NonNull;
 
-/// A multiple of 16, as strides are, so a block's prefix and its free-list link share a cache line.
-pub const HEADER: usize = 48;
+pub const GRANULE: usize = 16;
 
-pub struct Span {
-    /// The arena whose lock guards `state`. It never changes.
-    pub arena: u8,
+/// The bytes before the first block of a span of this many units. A multiple of 16, as strides are, so a
+/// block's prefix and its free-list link share a cache line.
+pub const fn header(units: usize) -> usize {
+    GRANULE + units * UNIT / GRANULE / 8
+}
+
+/// It does not change while the span lives.
+#[derive(Clone, Copy)]
+struct Header {
+    /// The arena whose lock guards the edges and gaps.
+    arena: u8,
     units: u8,
-    pub state: State,
+    /// The granule after the last that blocks may use.
+    end: u32,
 }
 
-pub struct State {
-    /// Neighbours among the arena's spans that have a block to give.
-    pub previous: Option<NonNull<Span>>,
-    pub next: Option<NonNull<Span>>,
-    free: FreeList,
-    /// The last `uncut` blocks, from this prefix on, were never touched.
-    frontier: NonNull<u8>,
-    uncut: u32,
-    /// Blocks in use or in a thread's cache.
-    out: u32,
-}
+/// A live span.
+#[derive(Clone, Copy)]
+pub struct Span(NonNull<u8>);
 
-const _: () = assert!(size_of::<Span>() <= HEADER);
+/// Some granules of a span that no block holds, and that the holder of the arena's lock may write to.
+///
+/// While it is marked, its length is in its first and last granule, clear of any prefix, so that a second
+/// free of the block that was there is still named.
+#[derive(Clone, Copy)]
+pub struct Gap {
+    pub start: NonNull<u8>,
+    pub granules: usize,
+}
 
 impl Span {
-    /// `out` is how many blocks of the class the arena has out. While that is few, spans are small, so
-    /// that a class in light use holds little.
-    pub fn create(class: Class, arena: u8, out: usize) -> Option<NonNull<Self>> {
-        let units = (HEADER + (1 + out / 4) * class.stride()).div_ceil(UNIT).min(class.span_units());
-        let uncut = ((units * UNIT - HEADER) / class.stride()) as u32;
-        let start = pages::take(units, if uncut > 1 { Use::Dense } else { Use::Sparse })?;
-        // SAFETY: the units were just taken, and the header fits in the first.
+    /// A span with room for a whole number of strides, and that room, unmarked.
+    pub fn create(units: usize, stride: usize, arena: u8, purpose: Use) -> Option<Gap> {
+        let (first, start) = (header(units), pages::take(units, purpose)?);
+        let room = (units * UNIT - first) / stride * stride;
+        // SAFETY: the units were just taken, and the header fits in them.
         unsafe {
             chunk::mark_span(start, units);
-            let frontier = start.add(HEADER);
-            let state = State { previous: None, next: None, free: FreeList::EMPTY, frontier, uncut, out: 0 };
-            start.cast().write(Self { arena, units: units as u8, state });
+            start.write_bytes(0, first);
+            start.cast().write(Header { arena, units: units as u8, end: ((first + room) / GRANULE) as u32 });
+            Some(Gap { start: start.add(first), granules: room / GRANULE })
         }
-        Some(start.cast())
     }
 
-    /// Returns the span's bytes.
+    /// # Safety
+    /// `address` lies in a live span, which stays so while the result is used.
+    pub unsafe fn holding(address: NonNull<u8>) -> Self {
+        // SAFETY: the caller's promise.
+        Self(unsafe { chunk::span_start(address) })
+    }
+
+    fn header(self) -> Header {
+        // SAFETY: `create` wrote it.
+        unsafe { self.0.cast().read() }
+    }
+
+    pub fn arena(self) -> u8 {
+        self.header().arena
+    }
+
+    /// If `gap` is all of the span's room, frees the span and returns its bytes.
     ///
     /// # Safety
-    /// The span has no block out, and is in no list.
-    pub unsafe fn destroy(span: NonNull<Self>) -> usize {
-        // SAFETY: the span is live, and nobody else can reach it.
-        let units = unsafe { span.as_ref() }.units.into();
-        // SAFETY: `create` took these units, and nothing points into them.
-        unsafe { pages::give(span.cast(), units) };
-        units * UNIT
+    /// `gap` is this span's, and is in no list. On success neither is used again.
+    pub unsafe fn destroy_if_all(self, gap: Gap) -> Option<usize> {
+        let Header { units, end, .. } = self.header();
+        (header(units.into()) / GRANULE + gap.granules == end as usize).then(|| {
+            // SAFETY: `create` took these units, and no block is left in them.
+            unsafe { pages::give(self.0, units.into()) };
+            usize::from(units) * UNIT
+        })
     }
 
-    /// # Safety
-    /// `block` has a class and is out of its span.
-    pub unsafe fn of(block: Block) -> NonNull<Self> {
-        // SAFETY: a span lives while a block is out.
-        unsafe { chunk::span_start(block.start()) }.cast()
+    fn granule(self, address: NonNull<u8>) -> usize {
+        (address.addr().get() - self.0.addr().get()) / GRANULE
+    }
+
+    fn edge_word(self, granule: usize) -> *mut u64 {
+        self.0.as_ptr().wrapping_add(GRANULE).cast::<u64>().wrapping_add(granule / 64)
+    }
+
+    fn is_edge(self, granule: usize) -> bool {
+        // SAFETY: there is a bit for each granule, and a `Gap` of this span stands for the arena's lock.
+        unsafe { self.edge_word(granule).read() >> (granule % 64) & 1 == 1 }
+    }
+
+    fn set_edges(self, gap: Gap, is_edge: bool) {
+        let first = self.granule(gap.start);
+        for granule in [first, first + gap.granules - 1] {
+            let (word, bit) = (self.edge_word(granule), 1 << (granule % 64));
+            // SAFETY: as in `is_edge`.
+            unsafe { *word = if is_edge { *word | bit } else { *word & !bit } };
+        }
+    }
+
+    /// Lets the neighbours of one of its gaps find it. No other marked gap may touch it.
+    pub fn mark(self, gap: Gap) {
+        self.set_edges(gap, true);
+        // SAFETY: both words are inside the gap.
+        unsafe {
+            gap.start.add(8).cast().write(gap.granules as u32);
+            // In two granules the links take that word. At the end no block follows, and it may be untouched.
+            if gap.granules != 2 && self.granule(gap.start) + gap.granules < self.header().end as usize {
+                gap.start.add(gap.granules * GRANULE - 4).cast().write(gap.granules as u32);
+            }
+        }
+    }
+
+    pub fn unmark(self, gap: Gap) {
+        self.set_edges(gap, false);
+    }
+
+    /// The marked gaps that end where one of its unmarked gaps starts, and start where it ends.
+    pub fn neighbours(self, gap: Gap) -> [Option<Gap>; 2] {
+        let first = self.granule(gap.start);
+        let before = self.is_edge(first - 1).then(|| {
+            // SAFETY: `mark` wrote the length there, unless it is 2.
+            let length = || unsafe { gap.start.sub(4).cast::<u32>().read() } as usize;
+            // Gaps never touch, so two edges in a row are one gap's.
+            let granules = if self.is_edge(first - 2) { 2 } else { length() };
+            // SAFETY: that gap is in the same span.
+            Gap { start: unsafe { gap.start.sub(granules * GRANULE) }, granules }
+        });
+        let has_next = first + gap.granules < self.header().end as usize && self.is_edge(first + gap.granules);
+        // SAFETY: an edge that follows an unmarked granule is the start of a marked gap.
+        [before, has_next.then(|| unsafe { Gap::marked_at(gap.start.add(gap.granules * GRANULE)) })]
     }
 }
 
-impl State {
-    pub fn is_exhausted(&self) -> bool {
-        self.free.is_empty() && self.uncut == 0
-    }
-
-    pub fn is_unused(&self) -> bool {
-        self.out == 0
-    }
-
-    /// Takes a block, marked as freed. `class` is the span's.
-    pub fn take(&mut self, class: Class) -> Option<Block> {
-        let block = self.free.pop().or_else(|| self.cut(class))?;
-        self.out += 1;
-        Some(block)
-    }
-
-    fn cut(&mut self, class: Class) -> Option<Block> {
-        self.uncut = self.uncut.checked_sub(1)?;
-        // SAFETY: `uncut` counted a whole stride from `frontier` on, inside the span.
-        let (block, frontier) = unsafe { (Block::within(self.frontier, PREFIX), self.frontier.add(class.stride())) };
-        self.frontier = frontier;
-        block.set_size(class.size());
-        block.mark_freed();
-        Some(block)
-    }
-
+impl Gap {
     /// # Safety
-    /// `block` is free, and came from this span.
-    pub unsafe fn give(&mut self, block: Block) {
-        debug_assert!(self.out > 0 && block.is_marked_freed());
-        self.out -= 1;
-        // SAFETY: the caller's promise.
-        unsafe { self.free.push(block) }
+    /// A marked gap starts there, and the caller holds its arena's lock.
+    pub unsafe fn marked_at(start: NonNull<u8>) -> Self {
+        // SAFETY: `mark` wrote it.
+        Self { start, granules: unsafe { start.add(8).cast::<u32>().read() } as usize }
+    }
+
+    pub fn span(self) -> Span {
+        // SAFETY: a gap lies in a live span.
+        unsafe { Span::holding(self.start) }
+    }
+
+    /// Cuts off its first granules.
+    pub fn cut(&mut self, granules: usize) -> Option<NonNull<u8>> {
+        self.granules = self.granules.checked_sub(granules)?;
+        let start = self.start;
+        // SAFETY: it had that many.
+        self.start = unsafe { start.add(granules * GRANULE) };
+        Some(start)
     }
 }

@@ -1,0 +1,48 @@
+//! Which SQLite the install and limit calls act on.
+
+use crate::allocator::pressure;
+use crate::ledger::{Limit, Limits};
+use crate::serve::served::{self, Phase, Served, Standing};
+use crate::serve::sqlite::Sqlite;
+use crate::serve::{attach, limits, registry};
+use crate::settings::Accounting;
+use crate::slot::alone;
+use core::sync::atomic::Ordering::Release;
+
+/// `None` if there is no SQLite, and false if it is too late.
+pub fn install(accounting: Accounting) -> Option<bool> {
+    // In the C libraries our own symbols have the names of a shared SQLite's functions.
+    #[cfg(feature = "interpose")]
+    if !crate::interpose::loading::has_static_sqlite() {
+        return crate::interpose::loading::install(accounting);
+    }
+    let served = registry::register(Sqlite::linked()?)?;
+    served.is_permanent.store(true, Release);
+    Some(attach::install(served, accounting))
+}
+
+/// Sets a limit in each SQLite that allocates from us, and returns the prior one of the first. With none,
+/// it is the allocator's, and goes to the first that starts.
+pub fn heap_limit(which: Limit, limit: i64) -> i64 {
+    let attached = || {
+        registry::all().filter(|served| {
+            served.standing.get() != Standing::Shadowed
+                && served.standing.get() != Standing::NotInstalled
+                && served.is_loaded()
+        })
+    };
+    let is_running = |served: &&Served| served.phase.get() == Phase::Running;
+    let is_ours = |served: &&Served| served.standing.get() != Standing::TooLate;
+    let first = served::first().filter(|first| first.is_loaded());
+    let Some(first) = first.or_else(|| attached().find(is_running)).or_else(|| attached().find(is_ours)) else {
+        let prior = alone::heap_limit(which, limit);
+        let read = |which: Limit| alone::heap_limit(which, -1).max(0);
+        pressure::set_limits(Limits { soft: read(Limit::Soft), hard: read(Limit::Hard) });
+        return prior;
+    };
+    attached()
+        .filter(is_running)
+        .filter(|other| other.index != first.index)
+        .for_each(|other| _ = limits::set(other, which, limit));
+    limits::set(first, which, limit)
+}

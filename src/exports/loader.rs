@@ -1,0 +1,28 @@
+//! What the dynamic loader, and the modules that it starts, call in the C libraries.
+
+use crate::interpose::loading;
+use crate::process;
+use core::ffi::c_char;
+
+/// Does only what is safe before libc is initialized. The result is ignored.
+#[unsafe(link_section = "sqalloc_always")]
+pub extern "C" fn at_relocation() -> usize {
+    process::at_relocation();
+    0
+}
+
+/// Our constructor.
+#[unsafe(link_section = "sqalloc_always")]
+pub extern "C" fn at_load() {
+    loading::at_start();
+}
+
+/// Called by each module's `_init`, which `caller` is in.
+pub extern "C" fn __gmon_start__(caller: usize) {
+    loading::module_starts(caller);
+}
+
+/// gcc's AddressSanitizer refuses to start unless it is the first library, which a preloaded one is.
+pub extern "C" fn __asan_default_options(_caller: usize) -> *const c_char {
+    c"verify_asan_link_order=0".as_ptr()
+}

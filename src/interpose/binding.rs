@@ -1,0 +1,157 @@
+//! Which SQLite a module would be bound to were we not in the way, and binding it to that one.
+
+use super::fronts;
+use crate::os::loader::{self, Import, Module};
+use crate::serve::registry;
+use crate::serve::served::{Reach, Served, Standing};
+use crate::serve::sqlite::{self, MARKER};
+use core::ffi::CStr;
+
+const PREFIX: &[u8] = b"sqlite3_";
+/// How far down a module's dependencies to look for its SQLite.
+const MAX_DEPTH: u32 = 3;
+
+/// What the loader alone can tell.
+#[derive(Clone, Copy)]
+pub struct Scope {
+    /// An address in the SQLite that all modules see, if there are several to choose from.
+    global: Option<usize>,
+    own: Module,
+}
+
+impl Scope {
+    /// It may wait for the loader, so none of our locks may be held.
+    pub fn now() -> Option<Self> {
+        let mut copies = 0;
+        loader::for_each(|module| copies += usize::from(sqlite::is_in(module)));
+        Some(Self { global: (copies > 1).then(|| loader::global_symbol(MARKER)).flatten(), own: loader::own_module()? })
+    }
+
+    pub fn global(self) -> Option<Module> {
+        sqlite_at(self.global?)
+    }
+
+    /// The loader looks in the global scope first, unless told otherwise; what it has already bound shows which.
+    pub fn provider(self, module: Module) -> Option<Module> {
+        bound_to(module).or_else(|| {
+            let needed = (0..=MAX_DEPTH).find_map(|depth| needed_sqlite(module, depth));
+            match (self.global(), needed) {
+                // One that came later and still binds to itself was loaded with RTLD_DEEPBIND.
+                (Some(global), Some(needed)) if needed.index > global.index => bound_to(needed).or(Some(global)),
+                (global, needed) => global.or(needed),
+            }
+        })
+    }
+
+    fn is_bound_to_us(self, import: &Import) -> bool {
+        self.own.symbol(import.name) == Some(import.target())
+    }
+
+    /// Whether any other module's calls come to our symbols. If we were loaded with RTLD_LOCAL, none do.
+    pub fn stands_in_front(self) -> bool {
+        let calls_us = |module: Module| module.imports(PREFIX).any(|import| self.is_bound_to_us(&import));
+        self.own.index == 0 || loader::find(|module| module.index != self.own.index && calls_us(module)).is_some()
+    }
+
+    /// Binds those of its imports that lead, or would lead, to our symbols or to a function that has a front.
+    ///
+    /// # Safety
+    /// The module is relocated, and the caller is inside [`registry::exclusively`].
+    pub unsafe fn bind(self, module: Module) {
+        let is_of_interest =
+            |import: &Import| fronts::NAMES.contains(&import.name) || self.own.symbol(import.name).is_some();
+        let Some(provider) = has_imports(module).then(|| self.provider(module)).flatten() else { return };
+        let served = served_in(provider);
+        for import in module.imports(PREFIX).filter(is_of_interest) {
+            let target = import.target();
+            // Another library may stand in front of this function too, and keeps its place.
+            let is_first = |other: Module| {
+                other.index < self.own.index && !sqlite::is_in(other) && other.symbol(import.name).is_some()
+            };
+            let is_unbound = import.may_be_lazy && module.range().contains(&target) && loader::find(is_first).is_none();
+            let is_direct =
+                provider.range().contains(&target) && !(import.may_be_lazy && provider.index == module.index);
+            if let Some(function) = function(provider, import.name).filter(|&function| function != target)
+                && (is_unbound || is_direct || self.is_bound_to_us(&import))
+            {
+                // SAFETY: the caller's promise, and the function has the import's name or stands in front of it.
+                unsafe { module.rebind(&import, function) };
+            }
+        }
+        if let Some(served) =
+            served.filter(|_| module.index != provider.index && (module.index == 0 || module.index != self.own.index))
+        {
+            served.setup.reach.update(|reach| Reach { status: true, release_memory: true, ..reach });
+        }
+    }
+}
+
+pub fn has_imports(module: Module) -> bool {
+    module.imports(PREFIX).next().is_some()
+}
+
+/// Whether it calls its own functions through imports, which then are ours to bind.
+fn calls_itself(module: Module, name: &CStr) -> bool {
+    module.imports(PREFIX).any(|import| import.may_be_lazy && import.name == name)
+}
+
+fn sqlite_at(address: usize) -> Option<Module> {
+    loader::module_at(address).filter(|&module| sqlite::is_in(module))
+}
+
+/// The SQLite that the loader has bound any of its imports to.
+fn bound_to(module: Module) -> Option<Module> {
+    let (range, mut itself) = (module.range(), None);
+    let other = module.imports(PREFIX).find_map(|import| match import.target() {
+        target if !range.contains(&target) => sqlite_at(target),
+        target => {
+            itself = itself.or_else(|| (module.symbol(import.name) == Some(target)).then_some(module));
+            None
+        }
+    });
+    other.or(itself.filter(|&module| sqlite::is_in(module)))
+}
+
+fn needed_sqlite(module: Module, depth: u32) -> Option<Module> {
+    let Some(depth) = depth.checked_sub(1) else { return sqlite::is_in(module).then_some(module) };
+    module.needs().find_map(|name| needed_sqlite(loader::find(|other| other.answers_to(name))?, depth))
+}
+
+/// The served copy in that module, if it has fronts. The program's calls to its own SQLite could not be
+/// made to use them, and one built with `sqalloc_sqlite3.c` brings its own.
+pub fn served_in(module: Module) -> Option<&'static Served> {
+    let has_fronts =
+        |served: &&Served| served.standing.get() != Standing::Shadowed && module.index > 0 && !serves_itself(module);
+    registry::find(module.symbol(MARKER)?).filter(has_fronts)
+}
+
+pub fn serves_itself(module: Module) -> bool {
+    module.symbol(c"sqalloc_inner_config").is_some() || module.imports(b"sqalloc_host_").next().is_some()
+}
+
+/// Where a call by that name to the SQLite in `provider` should go.
+pub fn function(provider: Module, name: &CStr) -> Option<usize> {
+    let front = fronts::NAMES
+        .iter()
+        .position(|&fronted| fronted == name)
+        .and_then(|index| Some(fronts::of(served_in(provider)?)[index]));
+    provider.symbol(name).map(|own| front.unwrap_or(own))
+}
+
+/// Puts a new copy's fronts in its table for extensions, and where `dlsym` finds them.
+///
+/// # Safety
+/// As for [`Scope::bind`], and `served` is in the module.
+pub unsafe fn put_fronts_in(module: Module, served: &Served) {
+    let (originals, fronts) = (fronts::NAMES.map(|name| module.symbol(name)), fronts::of(served));
+    let front_for =
+        |address: usize| originals.iter().position(|&original| original == Some(address)).map(|index| fronts[index]);
+    // SAFETY: the caller's promise, and each front stands in for its original.
+    unsafe { module.rebind_tables(front_for) };
+    // SAFETY: as above.
+    let is_redefined = fronts::NAMES.iter().zip(fronts).all(|(name, front)| unsafe { module.redefine(name, front) });
+    let hears_itself =
+        [c"sqlite3_soft_heap_limit64", c"sqlite3_hard_heap_limit64"].iter().all(|name| calls_itself(module, name));
+    let hears_all = is_redefined && hears_itself;
+    served.setup.reach.set(Reach { status: hears_all, release_memory: hears_all, limits: hears_all });
+}

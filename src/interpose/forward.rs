@@ -1,0 +1,59 @@
+//! Finds the SQLite for a call that reached one of our symbols after all.
+//!
+//! That happens in a program that links `libsqalloc.a`, through a pointer from `dlsym`, and once for each
+//! module whose loading we did not hear of. Only in that last case does the return address decide.
+
+use super::binding::{self, Scope};
+use super::loading;
+use crate::os::loader;
+use crate::serve::sqlite;
+use crate::slot;
+use core::ffi::CStr;
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use core::sync::atomic::{AtomicU32, AtomicUsize};
+
+/// One of our symbols, and where it leads if the SQLite that all modules see was there from the start.
+pub struct Export {
+    name: &'static CStr,
+    function: AtomicUsize,
+    /// The count of bindings for which `function` holds.
+    as_of: AtomicU32,
+}
+
+impl Export {
+    pub const fn new(name: &'static CStr) -> Self {
+        Self { name, function: AtomicUsize::new(0), as_of: AtomicU32::new(u32::MAX) }
+    }
+
+    /// The function to call; `None` for a caller that has no SQLite.
+    #[inline]
+    pub fn target(&self, caller: usize) -> Option<usize> {
+        if self.as_of.load(Acquire) == loading::bindings() {
+            Some(self.function.load(Relaxed))
+        } else {
+            self.look_up(caller)
+        }
+    }
+
+    #[inline(never)]
+    fn look_up(&self, caller: usize) -> Option<usize> {
+        // A SQLite makes one of these two calls before any other.
+        if !slot::is_initialized() || [c"sqlite3_initialize", c"sqlite3_config"].contains(&self.name) {
+            loading::catch_up();
+        }
+        let bindings = Some(loading::bindings()).filter(|&bindings| bindings > 0)?;
+        if let Some(linked) = sqlite::linked_module().filter(|&module| sqlite::is_in(module)) {
+            let function = binding::function(linked, self.name)?;
+            self.function.store(function, Relaxed);
+            self.as_of.store(bindings, Release);
+            return Some(function);
+        }
+        let scope = Scope::now()?;
+        // Another thread may be unloading a module, but not the caller's or one that it needs.
+        let provider = loader::module_at(caller)
+            .filter(|&module| binding::has_imports(module))
+            .and_then(|module| scope.provider(module));
+        let any = || scope.global().or_else(|| loader::find(sqlite::is_in)).filter(|_| !slot::is_in_use());
+        binding::function(provider.or_else(any)?, self.name)
+    }
+}

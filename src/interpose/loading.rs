@@ -1,0 +1,206 @@
+//! Hears of each module as it is loaded, and attaches to those that hold a SQLite.
+//!
+//! With glibc, a module's `_init` calls `__gmon_start__` if anything defines it: after relocation, before
+//! the module's constructors, and with the loader's lock held. musl makes no such call, and a program
+//! built with `-pg` has a definition of its own. There we catch up at the first call that reaches our symbols.
+
+use super::binding::{self, Scope};
+use crate::os::loader::{self, Module};
+use crate::os::lock;
+use crate::serve::served::{Phase, Served, Standing};
+use crate::serve::sqlite::{self, MARKER, Sqlite};
+use crate::serve::{attach, limits, registry, survey, warning};
+use crate::settings::{self, Accounting, PageCache};
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
+
+/// The loader's generation when we last looked at every module, and how often we have bound them anew.
+static CAUGHT_UP_WITH: AtomicU64 = AtomicU64::new(0);
+static BINDINGS: AtomicU32 = AtomicU32::new(0);
+/// A bit for each place in the registry: whether that copy's `_init` has called. A second call is a new load.
+static HEARD: AtomicU32 = AtomicU32::new(0);
+/// Before our constructor has run, libc may not be ready.
+static WATCHES_FOR_ESCAPES: AtomicBool = AtomicBool::new(false);
+
+/// 0 as long as no SQLite has come by.
+pub fn bindings() -> u32 {
+    BINDINGS.load(Acquire)
+}
+
+/// From our constructor.
+#[inline(always)]
+pub fn at_start() {
+    if sqlite::linked_address().is_some() {
+        catch_up();
+    }
+    if settings::is_any_set() {
+        watch_for_escapes();
+    }
+}
+
+#[inline(never)]
+fn watch_for_escapes() {
+    if warning::has_caps() {
+        WATCHES_FOR_ESCAPES.store(true, Relaxed);
+        loader::for_each(warn_if_out_of_reach);
+    }
+}
+
+fn warn_if_out_of_reach(module: Module) {
+    let is_own = loader::own_module().is_some_and(|own| own.index == module.index);
+    let is_in_reach = sqlite::is_in(module) && module.symbol(c"sqlite3_hard_heap_limit64").is_some();
+    // A module that knows of us may yet call `sqalloc_install`.
+    if !is_own && !is_in_reach && module.imports(b"sqalloc_").next().is_none() {
+        survey::obstacle_in(module).inspect(|why| warning::escapes(module.path(), why));
+    }
+}
+
+/// From the `_init` of the module at `caller`.
+pub fn module_starts(caller: usize) {
+    let Some(module) = loader::module_at(caller) else { return };
+    if WATCHES_FOR_ESCAPES.load(Relaxed) {
+        warn_if_out_of_reach(module);
+    }
+    if sqlite::is_in(module) {
+        sqlite_starts(module);
+    } else if let Some(scope) = (bindings() > 0 && binding::has_imports(module)).then(Scope::now).flatten() {
+        // SAFETY: a module is relocated before its `_init` runs.
+        registry::exclusively(|| unsafe { scope.bind(module) });
+    }
+}
+
+#[inline(never)]
+fn sqlite_starts(module: Module) {
+    let known = || registry::find(module.symbol(MARKER)?);
+    known().filter(|served| HEARD.load(Relaxed) >> served.index & 1 == 1).inspect(|served| forget(served));
+    adopt_all(usize::MAX, None);
+    let Some(served) = known() else { return };
+    HEARD.fetch_or(1 << served.index, Relaxed);
+    // Other threads then take idle pages by calling into it, so it has to stay.
+    if settings::page_cache() == Some(PageCache::Sqlite) {
+        pin(module);
+        served.is_permanent.store(true, Release);
+    }
+}
+
+fn forget(served: &Served) {
+    HEARD.fetch_and(!(1 << served.index), Relaxed);
+    registry::forget(served);
+}
+
+fn pin(module: Module) {
+    if !is_linked(module) {
+        loader::pin(module);
+    }
+}
+
+/// The loader keeps a library that we are bound to.
+fn is_linked(module: Module) -> bool {
+    sqlite::linked_address().is_some_and(|address| module.range().contains(&address))
+}
+
+/// Deals with the modules that were loaded without our hearing of it.
+#[inline(never)]
+pub fn catch_up() {
+    // With a lock held, this is a call of SQLite's from inside one of ours.
+    if CAUGHT_UP_WITH.load(Acquire) == loader::generation()
+        || lock::any_is_held()
+        || loader::find(sqlite::is_in).is_none()
+    {
+        return;
+    }
+    let (finished, generation) = loader::finished_modules();
+    if !has_static_sqlite() && (sqlite::linked_address().is_some() || Scope::now().is_some_and(Scope::stands_in_front))
+    {
+        pin_unknown(finished);
+        adopt_all(finished, None);
+    }
+    CAUGHT_UP_WITH.store(generation, Release);
+}
+
+/// Nothing would tell us if one of these were unloaded and loaded again.
+fn pin_unknown(finished: usize) {
+    sqlites(finished).filter(|&module| module.symbol(MARKER).and_then(registry::find).is_none()).for_each(pin);
+}
+
+/// The modules with a SQLite among the first `count`. Each is passed on outside the loader's walk.
+fn sqlites(count: usize) -> impl Iterator<Item = Module> {
+    let from =
+        move |first: usize| loader::find(|module| (first..count).contains(&module.index) && sqlite::is_in(module));
+    core::iter::successors(from(0), move |module| from(module.index + 1))
+}
+
+/// Whether SQLite is in the same module as we are, so that its functions won over ours. A program without
+/// PIE may have the address of a shared SQLite's function in its own code too, but then as an import.
+pub fn has_static_sqlite() -> bool {
+    let is_imported =
+        |own: Module| own.imports(MARKER.to_bytes()).any(|import| import.name == MARKER) && !sqlite::is_in(own);
+    loader::own_module().is_some_and(|own| is_linked(own) && !is_imported(own))
+}
+
+/// Installs in the SQLite that we are linked to or, failing that, the last one loaded; and binds its
+/// callers to its fronts. `None` if there is none, and false if it is too late.
+pub fn install(accounting: Accounting) -> Option<bool> {
+    loader::find(sqlite::is_in)?;
+    let (finished, _) = loader::finished_modules();
+    let module =
+        sqlite::linked_module().filter(|&module| sqlite::is_in(module)).or_else(|| sqlites(finished).last())?;
+    pin(module);
+    adopt_all(finished, Some(module));
+    let served = registry::find(module.symbol(MARKER)?).filter(|served| served.standing.get() != Standing::Shadowed)?;
+    served.is_permanent.store(true, Release);
+    Some(attach::install(served, accounting))
+}
+
+/// Registers the new copies among the first `finished` modules, or just the one to install in; binds all
+/// those modules; and attaches.
+fn adopt_all(finished: usize, to_install: Option<Module>) {
+    let (Some(scope), Some(own)) = (Scope::now(), loader::own_module()) else { return };
+    settings::get();
+    // A SQLite that comes before us was linked to be installed in, unless it is in a program that knows nothing of us.
+    let is_automatic = |module: Module| {
+        let is_unaware = module.index == 0
+            && module.imports(b"sqalloc_").next().is_none()
+            && module.symbol(c"sqalloc_version").is_none();
+        (module.index > own.index || is_unaware) && !binding::serves_itself(module)
+    };
+    let is_wanted =
+        |module: Module| to_install.map_or_else(|| is_automatic(module), |chosen| chosen.index == module.index);
+    let mut new = [None; registry::MAX_COPIES];
+    registry::exclusively(|| {
+        registry::all().filter(|served| served.phase.get() != Phase::Unloaded && !served.is_loaded()).for_each(forget);
+        for served in sqlites(finished).filter(|&module| is_wanted(module)).filter_map(|module| register(scope, module))
+        {
+            new[served.index] =
+                Some(served).filter(|served| to_install.is_none() && served.standing.get() != Standing::Shadowed);
+        }
+        // SAFETY: these modules are relocated, and the walk keeps them loaded.
+        loader::for_each(|module| _ = (module.index < finished).then(|| unsafe { scope.bind(module) }));
+        new.iter().flatten().for_each(|served| attach::automatically(served));
+        BINDINGS.fetch_add(1, Release);
+    });
+    for late in new.iter().flatten().filter(|served| served.standing.get() == Standing::TooLate && warning::has_caps())
+    {
+        limits::follow(late);
+        if !late.is_capped.load(Relaxed) {
+            warning::escapes(late.module.get(), "it was initialized before sqalloc could attach, with MEMSTATUS off");
+        }
+    }
+}
+
+/// `None` unless the copy is new, and one that we can serve.
+fn register(scope: Scope, module: Module) -> Option<&'static Served> {
+    module.symbol(MARKER).filter(|&id| registry::find(id).is_none())?;
+    let Some(served) = registry::register(Sqlite::in_module(module)?) else {
+        survey::obstacle_in(module).inspect(|why| warning::escapes(module.path(), why));
+        return None;
+    };
+    served.is_permanent.store(module.index == 0 || is_linked(module), Release);
+    if binding::has_imports(module) && scope.provider(module).is_some_and(|provider| provider.index != module.index) {
+        served.standing.set(Standing::Shadowed);
+    } else if binding::served_in(module).is_some() {
+        // SAFETY: it is relocated, and our caller is inside `exclusively`.
+        unsafe { binding::put_fronts_in(module, served) };
+    }
+    Some(served)
+}

@@ -1,0 +1,58 @@
+//! The report as one line of JSON. Its fields are only ever added to.
+
+use super::report::{self, Report};
+use crate::allocator::control;
+use crate::os::process;
+use crate::os::stderr::Stderr;
+use crate::serve::survey::{self, Finding};
+use crate::serve::warning::Name;
+use core::fmt::{self, Write};
+
+fn text(out: &mut Stderr, key: &str, value: Option<Name<'_>>) -> fmt::Result {
+    let Some(value) = value else { return write!(out, ",\"{key}\":null") };
+    write!(out, ",\"{key}\":\"")?;
+    value.chars().try_for_each(|each| match each {
+        '"' | '\\' | '\0'..' ' => write!(out, "\\u{:04x}", u32::from(each)),
+        _ => out.write_char(each),
+    })?;
+    out.write_char('"')
+}
+
+fn word(out: &mut Stderr, key: &str, value: Option<&str>) -> fmt::Result {
+    text(out, key, value.map(|value| Name(value.as_bytes())))
+}
+
+pub fn write(out: &mut Stderr, &Report { ref stats, why_inactive, main, .. }: &Report) -> fmt::Result {
+    write!(out, "{{\"active\":{}", why_inactive.is_none())?;
+    word(out, "reason", why_inactive)?;
+    text(out, "sqlite", main.map(|served| Name(served.version.get())))?;
+    word(out, "backend", Some(control::kind().name()))?;
+    word(out, "accounting", why_inactive.is_none().then(|| report::accounting(main).0))?;
+    word(out, "page_cache", main.and_then(report::page_cache))?;
+    text(out, "program", Some(Name(process::name())))?;
+    write!(out, ",\"pid\":{}", process::id())?;
+    stats.fields().iter().try_for_each(|(key, number)| write!(out, ",\"{key}\":{number}"))?;
+    out.write_str(",\"copies\":[")?;
+    let mut comma = "";
+    survey::each(|finding| _ = write_copy(out, core::mem::replace(&mut comma, ","), &finding));
+    out.write_str("],\"classes\":[")?;
+    for (index, (size, now, peak)) in report::used_classes().enumerate() {
+        let comma = if index > 0 { "," } else { "" };
+        write!(out, "{comma}{{\"size\":{size},\"blocks\":{now},\"peak_blocks\":{peak}}}")?;
+    }
+    out.write_str("]}\n")
+}
+
+fn write_copy(
+    out: &mut Stderr,
+    comma: &str,
+    &Finding { module, served, obstacle, escapes }: &Finding<'_>,
+) -> fmt::Result {
+    write!(out, "{comma}{{\"served\":{},\"escapes_limits\":{escapes}", obstacle.is_none())?;
+    text(out, "module", Some(Name::of_module(module)))?;
+    text(out, "sqlite", served.map(|served| Name(served.version.get())))?;
+    word(out, "reason", obstacle)?;
+    word(out, "accounting", obstacle.is_none().then(|| report::accounting(served).0))?;
+    word(out, "page_cache", served.and_then(report::page_cache))?;
+    out.write_char('}')
+}

@@ -1,0 +1,114 @@
+//! Puts our methods in a SQLite's slot, in each of the three ways that it comes about, and follows what
+//! the program does to the slot afterwards.
+
+use super::served::{Mode, Phase, Served, Standing};
+use super::{page_cache, registry, warning};
+use crate::allocator::methods::{self, METHODS_ASIDE};
+use crate::ffi::{SQLITE_CONFIG_HEAP, SQLITE_CONFIG_MALLOC, SQLITE_CONFIG_MEMSTATUS, sqlite3_mem_methods};
+use crate::os::barrier;
+use crate::settings::Accounting;
+use core::ffi::c_int;
+
+/// Runs `work`, during which the calls that we hear are our own. `None` unless SQLite is idle, as far as we know.
+fn configuring<T>(served: &Served, work: impl FnOnce() -> T) -> Option<T> {
+    (served.phase.get() == Phase::Idle).then(|| {
+        served.phase.set(Phase::Attaching);
+        let result = work();
+        served.phase.set(Phase::Idle);
+        result
+    })
+}
+
+/// Makes us its allocator. For a SQLite that was compiled with us as its default, and wants that now.
+pub fn as_default(served: &Served) {
+    served.sqlite.set_allocator(&served.own(&METHODS_ASIDE));
+    served.standing.set(Standing::Attached);
+    served.mode.set(Mode::Unused);
+}
+
+fn take_the_slot(served: &Served) {
+    served.sqlite.choose_mutexes();
+    barrier::register_if_cheap();
+    as_default(served);
+}
+
+fn malloc_address(methods: &sqlite3_mem_methods) -> usize {
+    methods.xMalloc.map_or(0, |malloc| malloc as usize)
+}
+
+/// Takes the place of the default allocator of a SQLite that was just loaded.
+#[cfg(feature = "interpose")]
+pub fn automatically(served: &Served) {
+    let sqlite = &served.sqlite;
+    configuring(served, || {
+        // Asked first, since it logs a misuse if it is configured too late.
+        let has_counted = sqlite.blocks().1 > 0;
+        let Some(current) = (!has_counted).then(|| sqlite.allocator()).flatten() else {
+            served.standing.set(Standing::TooLate);
+            served.is_capped.store(has_counted, core::sync::atomic::Ordering::Relaxed);
+            return;
+        };
+        // With its slot emptied, SQLite shows its default.
+        sqlite.set_allocator(&sqlite3_mem_methods::default());
+        served.setup.default_malloc.set(sqlite.allocator().as_ref().map_or(0, malloc_address));
+        sqlite.set_allocator(&current);
+        look_at_the_slot(served);
+    });
+}
+
+/// At the program's request. Returns false if it is too late.
+pub fn install(served: &Served, accounting: Accounting) -> bool {
+    let (sqlite, wanted) = (&served.sqlite, if accounting == Accounting::Ledger { Mode::Ledger } else { Mode::Asked });
+    let installed_as = &served.setup.installed_as;
+    let attempt = || {
+        // Another allocator's blocks are live halfway through an initialization.
+        let Some(_) = sqlite.allocator().filter(|current| methods::are_ours(current) || sqlite.blocks().0 == 0) else {
+            (served.standing.get() == Standing::NotInstalled).then(|| served.standing.set(Standing::TooLate));
+            return false;
+        };
+        // After a first call the slot is left alone: the program may have wrapped our methods since.
+        if installed_as.replace(Some(wanted)).is_none() {
+            take_the_slot(served);
+        }
+        true
+    };
+    registry::exclusively(|| installed_as.get() == Some(wanted) || configuring(served, attempt) == Some(true))
+}
+
+/// Comes before a `sqlite3_config` call of the program's, which must not see our hook on the page cache.
+pub fn before_config(served: &Served) {
+    configuring(served, || page_cache::restore(served));
+}
+
+/// Comes after each one. `accepted` is the option and its first argument, if SQLite took it.
+pub fn after_config(served: &Served, accepted: Option<(c_int, c_int)>) {
+    configuring(served, || {
+        if let Some((option, value)) = accepted {
+            served.setup.choices.set(served.setup.choices.get().after(option, value));
+            served.setup.chose_memstatus.update(|chose| chose || option == SQLITE_CONFIG_MEMSTATUS);
+            if matches!(option, SQLITE_CONFIG_MALLOC | SQLITE_CONFIG_HEAP) {
+                return look_at_the_slot(served);
+            }
+        }
+        hook_for_caps(served);
+    });
+}
+
+fn look_at_the_slot(served: &Served) {
+    match served.sqlite.allocator() {
+        Some(found) if malloc_address(&found) == served.setup.default_malloc.get() => take_the_slot(served),
+        // A wrapper of ours shows itself when it calls our `xInit`.
+        Some(found) => {
+            served.standing.set(if methods::are_ours(&found) { Standing::Attached } else { Standing::OwnAllocator })
+        }
+        None => {}
+    }
+    served.mode.set(Mode::Unused);
+    hook_for_caps(served);
+}
+
+fn hook_for_caps(served: &Served) {
+    if served.standing.get() == Standing::OwnAllocator && warning::has_caps() {
+        page_cache::hook(served);
+    }
+}

@@ -1,0 +1,18 @@
+//! Serving a real SQLite: making it allocate from us, and keeping its statistics and limits true.
+//!
+//! Each copy in the process is one [`served`] value in the [`registry`], made from its [`sqlite`]
+//! functions. [`attach`] puts our methods in its slot. [`start`] decides, when it initializes and the
+//! program has made its [`choices`], who counts and which [`page_cache`] it gets; [`limits`] and
+//! [`status`] then answer for it. [`survey`] lists every SQLite, served or not.
+
+pub mod attach;
+mod choices;
+pub mod limits;
+pub mod page_cache;
+pub mod registry;
+pub mod served;
+pub mod sqlite;
+mod start;
+pub mod status;
+pub mod survey;
+pub mod warning;

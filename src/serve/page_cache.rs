@@ -1,0 +1,120 @@
+//! Chooses a copy's page cache: ours, or the one that it has, wrapped to heed our limits.
+
+use super::served::{self, Pages, Served};
+use crate::allocator::pressure;
+use crate::ffi::PageCacheMethods;
+use crate::os::stderr;
+use crate::pagecache::wrapped::{self, Inner};
+use crate::pagecache::{budget, figures, methods};
+use crate::settings::{self, PageCache};
+use core::ffi::{c_int, c_void};
+use core::ptr;
+use core::sync::atomic::Ordering::Acquire;
+
+/// Has `cache_init` called in place of the cache's `xInit`: late in initialization, whatever the allocator.
+pub fn hook(served: &Served) {
+    if let (None, Some(original)) = (served.setup.page_cache.get(), served.sqlite.page_cache()) {
+        served.setup.page_cache.set(Some(original));
+        served.sqlite.set_page_cache(&PageCacheMethods { xInit: Some(served.callbacks.cache_init), ..original });
+    }
+}
+
+/// Puts the table back as the program left it.
+pub fn restore(served: &Served) {
+    served.setup.page_cache.take().inspect(|original| _ = served.sqlite.set_page_cache(original));
+}
+
+/// For a copy that allocates from us, from `cache_init`.
+pub fn choose(served: &'static Served, original: PageCacheMethods) {
+    let (sqlite, choices, reach) = (&served.sqlite, served.setup.choices.get(), served.setup.reach.get());
+    // With its table emptied, SQLite shows its default.
+    sqlite.set_page_cache(&PageCacheMethods::default());
+    let addresses = |table: PageCacheMethods| {
+        let pinning =
+            (table.xFetch.map(|f| f as usize), table.xUnpin.map(|f| f as usize), table.xRekey.map(|f| f as usize));
+        let sizing = (
+            table.xCachesize.map(|f| f as usize),
+            table.xPagecount.map(|f| f as usize),
+            table.xShrink.map(|f| f as usize),
+        );
+        (
+            pinning,
+            sizing,
+            table.xCreate.map(|f| f as usize),
+            table.xTruncate.map(|f| f as usize),
+            table.xDestroy.map(|f| f as usize),
+        )
+    };
+    let is_default = sqlite.page_cache().map(addresses) == Some(addresses(original));
+
+    let obstacle = match () {
+        () if !is_default => Some("the program has a page cache of its own"),
+        () if choices.buffer_slot > 0 => Some("the program gave SQLite a buffer for its pages"),
+        () if !served.is_first() => Some("this SQLite does its own accounting"),
+        () => None,
+    };
+    let keeps_figures = reach.status && (reach.release_memory || !sqlite.manages_memory);
+    let is_ours = obstacle.is_none() && settings::page_cache().map_or(keeps_figures, |wish| wish == PageCache::Sqalloc);
+    if let (Some(PageCache::Sqalloc), Some(why), None) =
+        (settings::page_cache(), obstacle, served::first().filter(|_| !served.is_first()))
+    {
+        stderr::say(format_args!("sqalloc's page cache was asked for, but is not used: {why}"));
+    }
+
+    // Where SQLite's caches share one list, only its own `sqlite3_release_memory` can take their pages.
+    let is_lendable = is_default && served.is_first() && served.is_permanent.load(Acquire) && !sqlite.manages_memory;
+    let has_mutexes = !served.setup.malloc_mutex.get().is_null();
+    let inner = Inner::new(&original, choices.buffer_slot, is_lendable && has_mutexes);
+    let inner = inner.filter(|_| served.is_uncounted() || settings::get().caps.soft > 0);
+    // SAFETY: no cache exists before SQLite is initialized, so nothing refers to the old value.
+    unsafe { served.setup.wrapped.get().write(inner) };
+    let hooked = PageCacheMethods { xInit: Some(served.callbacks.cache_init), ..original };
+    sqlite.set_page_cache(&match inner {
+        _ if is_ours => methods::over(hooked),
+        Some(_) => wrapped::over(hooked, served.callbacks.cache_create),
+        None => hooked,
+    });
+    served.pages.set(if is_ours {
+        Pages::Sqalloc
+    } else if is_default {
+        Pages::Sqlite
+    } else {
+        Pages::Program
+    });
+    if served.is_first() {
+        figures::set_pages_in_bulk(if sqlite.manages_memory { 0 } else { choices.bulk_pages.max(0) as usize });
+        pressure::set_relief(release_idle_pages, sqlite.manages_memory);
+    }
+}
+
+/// Stands in for the wrapped cache's `xCreate`.
+///
+/// # Safety
+/// As for that.
+pub unsafe fn create(served: &'static Served, page_size: c_int, extra: c_int, purgeable: c_int) -> *mut c_void {
+    // SAFETY: `choose` wrote it, and does not again while any cache exists.
+    let inner = unsafe { &*served.setup.wrapped.get() };
+    // SAFETY: SQLite's call, passed on.
+    inner.as_ref().map_or(ptr::null_mut(), |inner| unsafe { wrapped::create(inner, page_size, extra, purgeable) })
+}
+
+pub fn release_at_most(bytes: usize) -> usize {
+    let released = budget::release_at_most(bytes);
+    // SQLite stops only once it has freed what it was asked to, which may be nearly a page more.
+    let rest = (bytes - released).saturating_sub(pressure::MARGIN);
+    released + if rest > 0 { release_from_shared_list(rest) } else { 0 }
+}
+
+fn release_idle_pages(bytes: usize) -> usize {
+    match budget::release_at_least(bytes) {
+        0 => release_from_shared_list(bytes),
+        released => released,
+    }
+}
+
+/// For a SQLite that was built to manage memory, and has its own cache. With MEMSTATUS off it holds no
+/// lock round an allocation that this takes.
+fn release_from_shared_list(bytes: usize) -> usize {
+    let first = served::first().filter(|first| first.pages.get() != Pages::Sqalloc && first.is_permanent.load(Acquire));
+    first.map_or(0, |first| first.sqlite.release_memory(bytes.try_into().unwrap_or(c_int::MAX)).max(0) as usize)
+}

@@ -1,0 +1,208 @@
+//! The functions of one copy of SQLite, and what its build is like.
+
+use crate::ffi::{
+    self, MutexMethods, PageCacheMethods, SQLITE_CONFIG_GETMALLOC, SQLITE_CONFIG_GETMUTEX, SQLITE_CONFIG_GETPCACHE2,
+    SQLITE_CONFIG_MALLOC, SQLITE_CONFIG_MUTEX, SQLITE_CONFIG_PCACHE2, SQLITE_MUTEX_STATIC_MAIN, SQLITE_OK,
+    SQLITE_STATUS_MALLOC_COUNT, sqalloc_host, sqlite3_mem_methods,
+};
+use crate::ledger::{Limit, Limits, Status};
+use crate::os::loader::{self, Module, weak};
+use core::ffi::{CStr, c_char, c_int, c_void};
+use core::{mem, ptr};
+
+/// A function that every SQLite has, that no other library does, and that we never stand in for.
+pub const MARKER: &CStr = c"sqlite3_libversion";
+
+/// Its methods may be called only while that copy is loaded.
+#[derive(Clone, Copy)]
+pub struct Sqlite {
+    pub host: sqalloc_host,
+    /// Built with SQLITE_ENABLE_MEMORY_MANAGEMENT, or may have been.
+    pub manages_memory: bool,
+    /// Not built with SQLITE_DEFAULT_MEMSTATUS=0.
+    pub counts_by_default: bool,
+    /// Only if it may be called before initialization.
+    mutex_alloc: Option<unsafe extern "C" fn(c_int) -> *mut c_void>,
+}
+
+pub fn is_in(module: Module) -> bool {
+    module.symbol(MARKER).is_some() && module.symbol(c"sqlite3_release_memory").is_some()
+}
+
+/// An address in the SQLite that the linker or the loader bound this library to.
+#[inline(always)]
+pub fn linked_address() -> Option<usize> {
+    weak!("sqlite3_libversion" as unsafe extern "C" fn() -> *const c_char).map(|function| function as usize)
+}
+
+pub fn linked_module() -> Option<Module> {
+    loader::module_at(linked_address()?)
+}
+
+/// Builds a `Sqlite` from a macro that finds a function by name.
+macro_rules! from_functions {
+    ($function:ident) => {{
+        let host = sqalloc_host {
+            libversion: $function!("sqlite3_libversion")?,
+            config: $function!("sqlite3_config")?,
+            status64: $function!("sqlite3_status64")?,
+            soft_heap_limit64: $function!("sqlite3_soft_heap_limit64")?,
+            hard_heap_limit64: $function!("sqlite3_hard_heap_limit64")?,
+            release_memory: $function!("sqlite3_release_memory")?,
+        };
+        let option_used: Option<unsafe extern "C" fn(*const c_char) -> c_int> =
+            $function!("sqlite3_compileoption_used");
+        // SAFETY: it takes a C string, and initializes nothing.
+        let has = |option: &CStr| option_used.map(|used| unsafe { used(option.as_ptr()) } != 0);
+        Some(Self {
+            host,
+            manages_memory: has(c"ENABLE_MEMORY_MANAGEMENT").unwrap_or(true),
+            counts_by_default: has(c"DEFAULT_MEMSTATUS=0") != Some(true),
+            mutex_alloc: $function!("sqlite3_mutex_alloc").filter(|_| has(c"OMIT_AUTOINIT") == Some(false)),
+        })
+    }};
+}
+
+/// # Safety
+/// `F` is a function pointer, of the type of the function at `address`.
+pub unsafe fn function_at<F>(address: usize) -> F {
+    const { assert!(size_of::<F>() == size_of::<usize>()) };
+    // SAFETY: the caller's promise.
+    unsafe { mem::transmute_copy(&address) }
+}
+
+impl Sqlite {
+    pub fn new(host: sqalloc_host, manages_memory: bool, counts_by_default: bool) -> Self {
+        Self { host, manages_memory, counts_by_default, mutex_alloc: None }
+    }
+
+    /// `None` if it is older than 3.31, or hides a function that we need. The module is relocated.
+    pub fn in_module(module: Module) -> Option<Self> {
+        macro_rules! function {
+            ($name:literal) => {{
+                let found = module.symbol(CStr::from_bytes_with_nul(concat!($name, "\0").as_bytes()).ok()?);
+                // SAFETY: what this fills has the type that sqlite3.h gives the name.
+                found.map(|found| unsafe { function_at(found) })
+            }};
+        }
+        from_functions!(function)
+    }
+
+    /// The one at [`linked_address`], provided that our own symbols have not taken its functions' names.
+    pub fn linked() -> Option<Self> {
+        macro_rules! function {
+            // The C libraries define these four, so a weak reference would weaken the definition.
+            ("sqlite3_config") => {
+                Some(ffi::sqlite3_config as _)
+            };
+            ("sqlite3_status64") => {
+                Some(ffi::sqlite3_status64 as _)
+            };
+            ("sqlite3_soft_heap_limit64") => {
+                Some(ffi::sqlite3_soft_heap_limit64 as _)
+            };
+            ("sqlite3_hard_heap_limit64") => {
+                Some(ffi::sqlite3_hard_heap_limit64 as _)
+            };
+            ($name:literal) => {{
+                let found = weak!($name as unsafe extern "C" fn());
+                // SAFETY: what this fills has the type that sqlite3.h gives the name.
+                found.map(|found| unsafe { function_at(found as usize) })
+            }};
+        }
+        from_functions!(function)
+    }
+
+    /// An address that tells it from other copies.
+    pub fn id(&self) -> usize {
+        self.host.libversion as usize
+    }
+
+    pub fn version(&self) -> &[u8] {
+        // SAFETY: it returns a constant string.
+        unsafe { CStr::from_ptr((self.host.libversion)()) }.to_bytes()
+    }
+
+    /// Has it fill in its mutex methods now. It does that without a lock, so of two threads that race to
+    /// initialize it, the slower could otherwise undo our change to them.
+    pub fn choose_mutexes(&self) {
+        // SAFETY: a static mutex can be had before initialization, and getting it takes no lock.
+        self.mutex_alloc.inspect(|alloc| _ = unsafe { alloc(SQLITE_MUTEX_STATIC_MAIN) });
+    }
+
+    /// The calls below to `sqlite3_config` are made while it initializes or shuts down, or from a call that
+    /// may overlap no other. Once it is initialized they fail, and it logs a misuse.
+    fn get<T: Default>(&self, option: c_int) -> Option<T> {
+        let mut table = T::default();
+        // SAFETY: each option passed here takes room for a table of the type that its caller names.
+        (unsafe { (self.host.config)(option, &raw mut table) } == SQLITE_OK).then_some(table)
+    }
+
+    fn set<T>(&self, option: c_int, table: &T) -> bool {
+        // SAFETY: each option passed here takes a table of the type that its caller names.
+        unsafe { (self.host.config)(option, ptr::from_ref(table)) == SQLITE_OK }
+    }
+
+    pub fn allocator(&self) -> Option<sqlite3_mem_methods> {
+        self.get(SQLITE_CONFIG_GETMALLOC)
+    }
+
+    pub fn set_allocator(&self, methods: &sqlite3_mem_methods) -> bool {
+        self.set(SQLITE_CONFIG_MALLOC, methods)
+    }
+
+    pub fn mutexes(&self) -> Option<MutexMethods> {
+        self.get(SQLITE_CONFIG_GETMUTEX)
+    }
+
+    pub fn set_mutexes(&self, methods: &MutexMethods) -> bool {
+        self.set(SQLITE_CONFIG_MUTEX, methods)
+    }
+
+    pub fn page_cache(&self) -> Option<PageCacheMethods> {
+        self.get(SQLITE_CONFIG_GETPCACHE2)
+    }
+
+    pub fn set_page_cache(&self, methods: &PageCacheMethods) -> bool {
+        self.set(SQLITE_CONFIG_PCACHE2, methods)
+    }
+
+    /// For the options that take an `int`.
+    pub fn switch(&self, option: c_int, on: bool) {
+        // SAFETY: see above.
+        unsafe { (self.host.config)(option, c_int::from(on)) };
+    }
+
+    pub fn status(&self, code: c_int, reset: bool) -> Result<Status, c_int> {
+        let (mut current, mut highwater) = (0, 0);
+        // SAFETY: it initializes nothing, and both results are writable.
+        match unsafe { (self.host.status64)(code, &mut current, &mut highwater, reset.into()) } {
+            SQLITE_OK => Ok((current, highwater)),
+            error => Err(error),
+        }
+    }
+
+    /// The blocks that it has counted: now, and at most.
+    pub fn blocks(&self) -> Status {
+        self.status(SQLITE_STATUS_MALLOC_COUNT, false).unwrap_or((0, 0))
+    }
+
+    /// Initializes it, unless its build leaves that to the program. `None` if that fails.
+    pub fn limits(&self) -> Option<Limits> {
+        // SAFETY: they take no pointer, and a negative limit changes nothing.
+        let limits =
+            unsafe { Limits { soft: (self.host.soft_heap_limit64)(-1), hard: (self.host.hard_heap_limit64)(-1) } };
+        (limits.soft >= 0 && limits.hard >= 0).then_some(limits)
+    }
+
+    pub fn set_limit(&self, which: Limit, limit: i64) -> i64 {
+        let function = if which == Limit::Soft { self.host.soft_heap_limit64 } else { self.host.hard_heap_limit64 };
+        // SAFETY: they take no pointer.
+        unsafe { function(limit) }
+    }
+
+    pub fn release_memory(&self, bytes: c_int) -> c_int {
+        // SAFETY: it takes no pointer.
+        unsafe { (self.host.release_memory)(bytes) }
+    }
+}

@@ -1,0 +1,180 @@
+//! What happens as a SQLite initializes and shuts down.
+//!
+//! SQLite calls our `xInit` when the program has made all its choices, and accepts `sqlite3_config` until
+//! it has finished. Even so, `xInit` is too early to decide who counts: SQLCipher wraps the methods just
+//! after it returns. The decision waits for the last moment before SQLite's first allocation, which is
+//! for a mutex or, if it has none, comes after its page cache starts. `xShutdown` undoes every change.
+
+use super::served::{Mode, Phase, Served, Standing};
+use super::{limits, page_cache, warning};
+use crate::allocator::methods::{self, METHODS, METHODS_ASIDE};
+use crate::allocator::{control, pressure};
+use crate::ffi::{
+    MutexMethods, SQLITE_CONFIG_MEMSTATUS, SQLITE_MUTEX_RECURSIVE, SQLITE_MUTEX_STATIC_MEM, SQLITE_NOMEM, SQLITE_OK,
+    sqlite3_mem_methods,
+};
+use crate::ledger::Limits;
+use crate::settings::{self, Accounting};
+use core::ffi::{c_int, c_void};
+use core::ptr;
+use core::sync::atomic::Ordering::Relaxed;
+
+/// Our `xInit`.
+pub fn init(served: &Served) -> c_int {
+    if !control::start() {
+        return SQLITE_NOMEM;
+    }
+    // Otherwise a program took our methods for another use, or dropped our `xShutdown`.
+    if served.phase.get() == Phase::Idle && served.sqlite.allocator().is_some() {
+        served.phase.set(Phase::Starting);
+        served.standing.set(Standing::Attached);
+        served.setup.malloc_mutex.set(ptr::null_mut());
+        if let Some(mutexes) = served.sqlite.mutexes() {
+            served.setup.mutexes.set(mutexes);
+            served.sqlite.set_mutexes(&MutexMethods { xMutexAlloc: Some(served.callbacks.mutex_alloc), ..mutexes });
+        }
+        page_cache::hook(served);
+    }
+    SQLITE_OK
+}
+
+/// Stands in for `xMutexAlloc` until the mode is chosen.
+///
+/// # Safety
+/// As for that.
+pub unsafe fn allocate_mutex(served: &'static Served, kind: c_int) -> *mut c_void {
+    // SAFETY: SQLite's call, passed on; and a static mutex can be had at any time.
+    let allocate =
+        |kind: c_int| served.setup.mutexes.get().xMutexAlloc.map_or(ptr::null_mut(), |alloc| unsafe { alloc(kind) });
+    if kind == SQLITE_MUTEX_RECURSIVE && served.phase.get() == Phase::Starting {
+        served.setup.malloc_mutex.set(allocate(SQLITE_MUTEX_STATIC_MEM));
+        settle(served);
+    }
+    allocate(kind)
+}
+
+/// Stands in for the page cache's `xInit`. It is the first moment at which SQLite's limit functions can
+/// be called without deadlock.
+///
+/// # Safety
+/// As for that.
+pub unsafe fn init_cache(served: &'static Served, argument: *mut c_void) -> c_int {
+    let Some(original) = served.setup.page_cache.get() else { return SQLITE_OK };
+    // SAFETY: SQLite's call, passed on.
+    let result = original.xInit.map_or(SQLITE_OK, |init| unsafe { init(argument) });
+    if served.phase.get() == Phase::Starting {
+        settle(served);
+    }
+    match served.phase.get() {
+        _ if result != SQLITE_OK => {}
+        Phase::Settled => {
+            page_cache::choose(served, original);
+            limits::hand_over(served);
+        }
+        // A wrapper kept our `xShutdown` from running, and so every change stayed.
+        Phase::Running => limits::follow(served),
+        _ => cap_another_allocator(served),
+    }
+    result
+}
+
+/// The operator's limits hold over the program's own allocator too, if SQLite counts.
+fn cap_another_allocator(served: &Served) {
+    served.phase.set(Phase::Attaching);
+    let counts = served.setup.choices.get().verified(&served.sqlite).memstatus;
+    limits::follow(served);
+    served.phase.set(Phase::Idle);
+    served.is_capped.store(counts, Relaxed);
+    if !counts {
+        warning::escapes(served.module.get(), "the program has its own allocator, with MEMSTATUS off");
+    }
+}
+
+fn choose_mode(served: &'static Served) -> Mode {
+    let (setup, choices, reach) = (&served.setup, served.setup.choices.get(), served.setup.reach.get());
+    // Without our `xShutdown`, MEMSTATUS would stay off under whatever allocator came next.
+    let is_plain = served.sqlite.allocator().is_some_and(|found| {
+        methods::are_ours(&found) && found.xShutdown.map(|f| f as usize) == Some(served.callbacks.shutdown as usize)
+    });
+    // An install call's argument overrules a choice that we did not hear.
+    let chose_memstatus = setup.chose_memstatus.get()
+        || (setup.installed_as.get().is_none() && choices.memstatus != served.sqlite.counts_by_default);
+    let is_asked_for = setup.installed_as.get().is_some() || settings::get().accounting.is_some();
+    match () {
+        () if !is_plain => Mode::Wrapped,
+        () if chose_memstatus && !choices.memstatus => {
+            served.become_first();
+            Mode::Off
+        }
+        () if chose_memstatus || settings::get().accounting == Some(Accounting::Sqlite) => Mode::Asked,
+        () if setup.installed_as.get() == Some(Mode::Asked) => Mode::Asked,
+        () if !reach.status && !is_asked_for => Mode::Bypassed,
+        () if choices.small_malloc => Mode::SmallMalloc,
+        () if setup.malloc_mutex.get().is_null() && !reach.limits => Mode::NoMutexes,
+        () if served.become_first() => Mode::Ledger,
+        () => Mode::Second,
+    }
+}
+
+fn settle(served: &'static Served) {
+    let (sqlite, setup) = (&served.sqlite, &served.setup);
+    served.phase.set(Phase::Settled);
+    setup.choices.set(setup.choices.get().verified(sqlite));
+    let mode = choose_mode(served);
+    let mut mutexes = setup.mutexes.get();
+    match mode {
+        Mode::Ledger => {
+            sqlite.switch(SQLITE_CONFIG_MEMSTATUS, false);
+            mutexes.xMutexLeave = Some(served.callbacks.mutex_leave);
+        }
+        // Someone has to count, even in a build whose default is not to.
+        Mode::Asked | Mode::NoMutexes | Mode::SmallMalloc => sqlite.switch(SQLITE_CONFIG_MEMSTATUS, true),
+        _ => {}
+    }
+    // Held mutexes stay valid, as every `leave` ends in SQLite's own.
+    sqlite.set_mutexes(&mutexes);
+    if served.is_first() {
+        set_methods(served, &METHODS);
+    }
+    served.mode.set(mode);
+}
+
+/// Leaves the rest of the table, where the program may have put an `xInit` in front of ours.
+fn set_methods(served: &Served, methods: &sqlite3_mem_methods) {
+    if let Some(mut found) = served.sqlite.allocator() {
+        (found.xMalloc, found.xFree, found.xRealloc) = (methods.xMalloc, methods.xFree, methods.xRealloc);
+        served.sqlite.set_allocator(&found);
+    }
+}
+
+/// Our `xShutdown`.
+pub fn shutdown(served: &Served) {
+    let sqlite = &served.sqlite;
+    if let Some(found) = (served.phase.get() != Phase::Idle).then(|| sqlite.allocator()).flatten() {
+        served.phase.set(Phase::Attaching);
+        page_cache::restore(served);
+        sqlite.set_mutexes(&served.setup.mutexes.get());
+        sqlite.switch(SQLITE_CONFIG_MEMSTATUS, served.setup.choices.get().memstatus);
+        if methods::are_ours(&found) {
+            set_methods(served, &METHODS_ASIDE);
+        }
+        step_down(served);
+        served.phase.set(Phase::Idle);
+    }
+    control::stop();
+}
+
+/// For a copy whose module is gone.
+pub fn forget(served: &Served) {
+    step_down(served);
+    if served.phase.get() == Phase::Running {
+        control::stop();
+    }
+    served.phase.set(Phase::Unloaded);
+}
+
+fn step_down(served: &Served) {
+    if served.step_down() {
+        pressure::set_limits(Limits::NONE);
+    }
+}

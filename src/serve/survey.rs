@@ -1,0 +1,88 @@
+//! Every SQLite in the process, served or not, and what its user can do about that.
+
+use super::served::{Mode, Served, Standing};
+use super::{registry, sqlite};
+use crate::os::loader::{self, Module};
+use core::sync::atomic::Ordering::Relaxed;
+use memchr::memmem;
+
+/// Messages that are in SQLite's code, stripped or not, and unlikely to be together in anything else.
+const MESSAGES: [&[u8]; 2] =
+    [b"attempt to write a readonly database", b"cannot start a transaction within a transaction"];
+/// Functions that its layer for Unix needs. Looking for them first spares most modules the search.
+const IMPORTS: [&[u8]; 2] = [b"fchmod", b"ftruncate"];
+
+pub struct Finding<'a> {
+    /// Empty for the program itself.
+    pub module: &'a [u8],
+    pub served: Option<&'a Served>,
+    /// Why it has not allocated from us, and what to do about that.
+    pub obstacle: Option<&'static str>,
+    /// Whether it may allocate with no regard to the operator's limits.
+    pub escapes: bool,
+}
+
+const NOT_INSTALLED: &str = "SQLite is loaded, but no call to it came through sqalloc; call sqalloc_install";
+
+/// Why a module that is not in the registry holds a SQLite that we do not serve, if it holds one.
+pub fn obstacle_in(module: Module) -> Option<&'static str> {
+    let is_own = loader::own_module().is_some_and(|own| own.index == module.index);
+    if is_own && sqlite::linked_address().is_some_and(|address| module.range().contains(&address)) {
+        Some("SQLite is linked statically; call sqalloc_install")
+    } else if !sqlite::is_in(module) {
+        hides_sqlite(module).then_some(
+            "SQLite is linked statically and its symbols are hidden; rebuild it against a shared SQLite or with sqalloc_sqlite3.c",
+        )
+    } else if module.symbol(c"sqlite3_hard_heap_limit64").is_none() {
+        Some("this SQLite is older than 3.31; upgrade it")
+    } else if registry::all().count() == registry::MAX_COPIES {
+        Some("there are over 16 copies of SQLite; load fewer")
+    } else {
+        Some(NOT_INSTALLED)
+    }
+}
+
+fn hides_sqlite(module: Module) -> bool {
+    // As C strings, so that the list above does not pass for SQLite.
+    let holds =
+        |text: &[u8], bytes: &[u8]| memmem::find_iter(bytes, text).any(|at| bytes.get(at + text.len()) == Some(&0));
+    IMPORTS.iter().all(|name| memmem::find(module.names(), name).is_some())
+        && MESSAGES.iter().all(|message| module.constants().any(|bytes| holds(message, bytes)))
+}
+
+fn finding_for(served: &Served) -> Finding<'_> {
+    let has_run_without_us = || served.is_loaded() && served.sqlite.blocks().1 > 0;
+    let (obstacle, may_run) = match served.standing.get() {
+        _ if served.mode.get() != Mode::Unused => {
+            return Finding { module: served.module.get(), served: Some(served), obstacle: None, escapes: false };
+        }
+        Standing::NotInstalled if served.setup.reach.get().status => {
+            ("SQLite is loaded but was never initialized", false)
+        }
+        Standing::NotInstalled => (NOT_INSTALLED, true),
+        Standing::TooLate => {
+            ("SQLite was initialized before sqalloc could attach; load or install sqalloc earlier", true)
+        }
+        Standing::Shadowed => ("its calls go to another copy of SQLite, which was loaded first", false),
+        Standing::Attached if !has_run_without_us() => ("SQLite is loaded but was never initialized", false),
+        Standing::Attached | Standing::OwnAllocator => {
+            ("the program installed its own allocator; have it wrap the default instead", has_run_without_us())
+        }
+    };
+    let escapes = may_run && !served.is_capped.load(Relaxed);
+    Finding { module: served.module.get(), served: Some(served), obstacle: Some(obstacle), escapes }
+}
+
+/// Shows `visit` those that we know, unloaded ones too, and then the rest.
+pub fn each(mut visit: impl FnMut(Finding<'_>)) {
+    registry::exclusively(|| {
+        registry::all().for_each(|served| visit(finding_for(served)));
+        loader::for_each(|module| {
+            let is_known =
+                registry::all().any(|served| module.range().contains(&served.sqlite.id()) && served.is_loaded());
+            if let Some(why) = (!is_known).then(|| obstacle_in(module)).flatten() {
+                visit(Finding { module: module.path(), served: None, obstacle: Some(why), escapes: true });
+            }
+        });
+    });
+}

@@ -1,0 +1,41 @@
+//! The one line that says that a SQLite escapes the operator's limits.
+
+use crate::ledger::Limits;
+use crate::os::{process, stderr};
+use crate::settings;
+use core::fmt::{self, Display, Write};
+use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+pub fn has_caps() -> bool {
+    settings::get().caps != Limits::NONE
+}
+
+/// `module` is empty for the program itself.
+pub fn escapes(module: &[u8], why: &str) {
+    static WARNED: AtomicBool = AtomicBool::new(false);
+    if has_caps() && !WARNED.swap(true, Relaxed) {
+        let limit = if settings::get().caps.hard > 0 { "SQALLOC_HARD_LIMIT" } else { "SQALLOC_SOFT_LIMIT" };
+        stderr::say(format_args!("{limit} does not reach the SQLite in {}: {why}", Name::of_module(module)));
+    }
+}
+
+/// Shows any bytes as one line of text.
+pub struct Name<'a>(pub &'a [u8]);
+
+impl<'a> Name<'a> {
+    pub fn of_module(path: &'a [u8]) -> Self {
+        Self(if path.is_empty() { process::name() } else { path })
+    }
+
+    pub fn chars(&self) -> impl Iterator<Item = char> {
+        let chunks = self.0.utf8_chunks();
+        chunks
+            .flat_map(|chunk| chunk.valid().chars().chain(chunk.invalid().first().map(|_| char::REPLACEMENT_CHARACTER)))
+    }
+}
+
+impl Display for Name<'_> {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.chars().try_for_each(|each| out.write_char(if each.is_control() { '?' } else { each }))
+    }
+}

@@ -1,0 +1,149 @@
+//! The `SQALLOC_` variables, read once. A bad value gets one line on stderr and is ignored.
+
+pub mod parse;
+
+use crate::allocator::control::{self, Kind};
+use crate::allocator::pressure;
+use crate::backends::fault::{self, Plan};
+use crate::backends::{fixed, heap};
+use crate::ledger::Limits;
+use crate::os::cell::EnumCell;
+use crate::os::{environment, loader, stderr};
+use core::ffi::CStr;
+use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::OnceLock;
+
+/// Who keeps SQLite's memory statistics and heap limits.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Accounting {
+    /// sqalloc's ledger, which scales with threads. SQLite's own counters are turned off, so its
+    /// `sqlite3_memory_used` reads 0: ask [`stats`](crate::stats). Its limit functions and PRAGMAs work.
+    Ledger,
+    /// SQLite itself, under its global lock, as without sqalloc.
+    Sqlite,
+}
+
+/// Which page cache SQLite uses.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)]
+pub enum PageCache {
+    /// sqalloc's, which takes no lock and gives a closed database's memory back. Under [`install`](crate::install),
+    /// SQLite's `sqlite3_release_memory` and its page-cache status figures then leave the pages out.
+    Sqalloc,
+    /// SQLite's own, made to heed the limits.
+    Sqlite,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Report {
+    Text,
+    Json,
+}
+
+pub struct Settings {
+    pub report: Option<Report>,
+    pub accounting: Option<Accounting>,
+    /// The operator's limits, which a program may lower but not raise.
+    pub caps: Limits,
+    /// Whether the operator asked for fault injection, and so wants to hear how it went.
+    pub injects_faults: bool,
+    /// The process that the launcher started.
+    pub launched: Option<u32>,
+}
+
+static NONE_IS_SET: AtomicBool = AtomicBool::new(false);
+static PAGE_CACHE: EnumCell<Option<PageCache>> = EnumCell::new(None);
+
+/// Looks at the environment, once, before the program can change it. Returns false if it sets nothing.
+#[inline(always)]
+pub fn look() -> bool {
+    let any = environment::has_prefix(b"SQALLOC_");
+    NONE_IS_SET.store(!any, Relaxed);
+    any
+}
+
+#[inline(always)]
+pub fn is_any_set() -> bool {
+    !NONE_IS_SET.load(Relaxed)
+}
+
+/// The first call also passes the backend, faults and limits on to the allocator.
+#[inline(never)]
+pub fn get() -> &'static Settings {
+    static SETTINGS: OnceLock<Settings> = OnceLock::new();
+    SETTINGS.get_or_init(load)
+}
+
+/// The page cache that the operator or the program asked for.
+pub fn page_cache() -> Option<PageCache> {
+    get();
+    PAGE_CACHE.get()
+}
+
+pub fn set_page_cache(cache: PageCache) {
+    get();
+    PAGE_CACHE.set(Some(cache));
+}
+
+fn read<T>(name: &CStr, takes: &str, parse: impl FnOnce(&[u8]) -> Option<T>) -> Option<T> {
+    is_any_set().then_some(())?;
+    environment::with_variable(name, |text| {
+        let value = parse(text);
+        if value.is_none() && !text.trim_ascii().is_empty() {
+            let (name, shown) = (name.to_bytes().escape_ascii(), text[..text.len().min(64)].escape_ascii());
+            stderr::say(format_args!("ignoring {name}=\"{shown}\": it takes {takes}"));
+        }
+        value
+    })?
+}
+
+fn load() -> Settings {
+    let report = read(c"SQALLOC_STATS", "0, 1 or json", |text| {
+        let format = parse::choice(text, &[("json", Some(Report::Json)), ("text", Some(Report::Text))]);
+        format.or_else(|| Some(parse::switch(text)?.then_some(Report::Text)))
+    });
+    let accounting = read(c"SQALLOC_ACCOUNTING", "ledger or sqlite", |text| {
+        parse::choice(text, &[("ledger", Accounting::Ledger), ("sqlite", Accounting::Sqlite)])
+    });
+    if let Some(allowed) = read(c"SQALLOC_HUGE_PAGES", "0 or 1", parse::switch) {
+        heap::HUGE_PAGES.store(allowed, Relaxed);
+    }
+    let limit = |name: &CStr| read(name, parse::SIZE_FORMS, parse::size).unwrap_or(0) as i64;
+    let caps = Limits::NONE.with_hard(limit(c"SQALLOC_HARD_LIMIT")).with_soft(limit(c"SQALLOC_SOFT_LIMIT"));
+    pressure::set_caps(caps);
+    PAGE_CACHE.set(read(c"SQALLOC_PAGE_CACHE", "sqalloc or sqlite", |text| {
+        parse::choice(text, &[("sqalloc", PageCache::Sqalloc), ("sqlite", PageCache::Sqlite)])
+    }));
+    let launched = read(c"SQALLOC_LAUNCHED", "a process id", |text| parse::count(text)?.try_into().ok());
+    let counts_requests = load_backend();
+    let plan = load_fault_plan().or(counts_requests.then_some(fault::COUNT_ONLY));
+    plan.inspect(|&plan| control::arm_faults(plan));
+    Settings { report: report.flatten(), accounting, caps, injects_faults: plan.is_some(), launched }
+}
+
+/// Returns whether the backend named is `fault`: the heap, with its requests counted.
+fn load_backend() -> bool {
+    let named = read(c"SQALLOC_BACKEND", "heap, system, debug, fixed or fault", |text| {
+        let kind = parse::choice(text, &Kind::ALL.map(|kind| (kind.name(), Some(kind))));
+        kind.or_else(|| parse::choice(text, &[("fault", None)]))
+    });
+    let size = read(c"SQALLOC_FIXED_SIZE", "a size of at least 4k, such as 64M", |text| {
+        parse::size(text).map(|size| size as usize).filter(|&size| size >= fixed::MIN_SIZE)
+    });
+    // A sanitizer would miss SQLite's blocks in our heap, and take what only they point to for leaks.
+    let default = size.map(|_| Kind::Fixed).or(loader::has_sanitizer().then_some(Kind::System));
+    if let Some(kind) = named.unwrap_or(default) {
+        // SAFETY: no buffer is given.
+        unsafe { control::choose(kind, None, size.unwrap_or(0)) };
+    }
+    named == Some(None)
+}
+
+fn load_fault_plan() -> Option<Plan> {
+    let number = |name: &CStr| read(name, "a request's number, from 1", parse::count).filter(|&number| number > 0);
+    let (at, from) = (number(c"SQALLOC_FAIL_AT"), number(c"SQALLOC_FAIL_FROM"));
+    if at.is_some() && from.is_some() {
+        stderr::say(format_args!("ignoring SQALLOC_FAIL_AT: SQALLOC_FAIL_FROM is set too, and only one is taken"));
+    }
+    from.map(Plan::From).or(at.map(Plan::At))
+}
