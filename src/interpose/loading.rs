@@ -62,7 +62,8 @@ pub fn module_starts(caller: usize) {
         warn_if_out_of_reach(module);
     }
     if sqlite::is_in(module) {
-        sqlite_starts(module);
+        // A module that has both us and a SQLite chose that one to be served.
+        (!has_static_sqlite()).then(|| sqlite_starts(module));
     } else if let Some(scope) = (bindings() > 0 && binding::has_imports(module)).then(Scope::now).flatten() {
         // SAFETY: a module is relocated before its `_init` runs.
         registry::exclusively(|| unsafe { scope.bind(module) });

@@ -82,15 +82,18 @@ pub fn before_config(served: &Served) {
 
 /// Comes after each one. `accepted` is the option and its first argument, if SQLite took it.
 pub fn after_config(served: &Served, accepted: Option<(c_int, c_int)>) {
+    let is_new_allocator = matches!(accepted, Some((SQLITE_CONFIG_MALLOC | SQLITE_CONFIG_HEAP, _)));
+    if is_new_allocator && served.phase.get() == Phase::Running && served.mode.get() == Mode::Wrapped {
+        // It was shut down, and the wrapper kept that from us.
+        page_cache::restore(served);
+        served.phase.set(Phase::Idle);
+    }
     configuring(served, || {
         if let Some((option, value)) = accepted {
             served.setup.choices.set(served.setup.choices.get().after(option, value));
             served.setup.chose_memstatus.update(|chose| chose || option == SQLITE_CONFIG_MEMSTATUS);
-            if matches!(option, SQLITE_CONFIG_MALLOC | SQLITE_CONFIG_HEAP) {
-                return look_at_the_slot(served);
-            }
         }
-        hook_for_caps(served);
+        if is_new_allocator { look_at_the_slot(served) } else { hook_for_caps(served) }
     });
 }
 

@@ -3,6 +3,9 @@
 
 macro_rules! export_weak {
     ($name:ident, $register:literal) => {
+        export_weak!(sqlite3::$name, $register);
+    };
+    ($module:ident::$name:ident, $register:literal) => {
         core::arch::global_asm!(
             concat!(".pushsection .text.", stringify!($name), ",\"ax\",@progbits"),
             concat!(".weak ", stringify!($name)),
@@ -11,9 +14,11 @@ macro_rules! export_weak {
             "jmp {body}",
             concat!(".size ", stringify!($name), ", . - ", stringify!($name)),
             ".popsection",
-            body = sym allocator::exports::sqlite3::$name,
+            body = sym allocator::exports::$module::$name,
         );
     };
 }
 
 allocator::c_library!(export_weak);
+export_weak!(loader::__gmon_start__, "rdi");
+export_weak!(loader::__asan_default_options, "rdi");
