@@ -21,6 +21,8 @@ pub mod exports;
 
 mod process;
 
+mod figures;
+
 mod api;
 
 #[cfg(feature = "interpose")]

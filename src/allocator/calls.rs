@@ -4,6 +4,7 @@
 use super::control;
 use super::pressure::{self, Refusal};
 use super::threads::{self, LEDGER, Owner};
+use super::watch::{self, Event};
 use crate::backends::Backend;
 use crate::backends::block::Block;
 use crate::backends::fault::{self, Faulty};
@@ -139,7 +140,7 @@ fn allocate_slowly(request: usize) -> Option<Block> {
             }
             // Taking the block first saves a second trip to the books, and is easily undone.
             if let Some(block) = owner.visit().and_then(|mut visit| visit.with_payload(take)) {
-                if LEDGER.book(Some(owner), change) {
+                if go_to_books(Some(owner), change) {
                     return Ok(block);
                 }
                 // SAFETY: just allocated, and never shared.
@@ -177,6 +178,13 @@ unsafe fn resize_slowly(block: Block, request: usize) -> Option<Block> {
     })
 }
 
+/// Returns false if the hard limit forbids the change.
+fn go_to_books(owner: Option<Owner>, change: Change) -> bool {
+    let approved = LEDGER.book(owner, change);
+    watch::tell(Event::Booked);
+    approved
+}
+
 fn ask_backend(
     owner: Option<Owner>,
     change: Change,
@@ -188,6 +196,7 @@ fn ask_backend(
             if fault::is_armed() { call(&Faulty(backend)) } else { control::trimming_if_refused(|| call(backend)) };
         Some((block?, change.bytes))
     });
+    watch::tell(Event::Booked);
     block.ok_or_else(|| if fault::fired() == fired { Refusal::Shortage } else { Refusal::Injected })
 }
 
@@ -196,7 +205,7 @@ fn ask_backend(
 pub fn book(change: Change) -> bool {
     let owner = owner();
     let on_credit = || owner?.visit()?.try_book(change.bytes, change.blocks, |_| Some(()));
-    let at_the_books = || LEDGER.book(owner, change).then_some(()).ok_or(Refusal::Shortage);
+    let at_the_books = || go_to_books(owner, change).then_some(()).ok_or(Refusal::Shortage);
     on_credit().or_else(|| pressure::persist(change.bytes, at_the_books)).is_some()
 }
 
@@ -227,5 +236,5 @@ pub unsafe fn free_slowly(block: Block) {
             unsafe { control::backend().free(block) }
         }
     }
-    LEDGER.book(owner, change);
+    go_to_books(owner, change);
 }

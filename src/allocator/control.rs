@@ -1,6 +1,7 @@
 //! Choosing the backend, and starting and stopping it.
 
 use super::threads::{self, LEDGER};
+use super::watch::{self, Event};
 use crate::backends::block::Block;
 use crate::backends::heap::{Cache, Class, Heap};
 use crate::backends::{Backend, debug, fault, fixed, system};
@@ -115,6 +116,7 @@ pub fn has_served() -> bool {
 pub fn trim() {
     LEDGER.recall(Cache::flush);
     backend().trim();
+    watch::tell(Event::Adjusted);
 }
 
 /// If the OS refuses, gives it all free memory and asks once more.

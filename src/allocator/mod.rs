@@ -2,12 +2,13 @@
 //!
 //! [`calls`] has malloc, realloc and free; [`threads`] gives each thread an account with a heap cache
 //! in it; [`control`] chooses and starts the backend; [`pressure`] holds the limits;
-//! [`methods`] is its `sqlite3_mem_methods`.
+//! [`watch`] tells of changes to the figures; [`methods`] is its `sqlite3_mem_methods`.
 
 pub mod calls;
 pub mod control;
 pub mod methods;
 pub mod pressure;
 pub mod threads;
+pub mod watch;
 
 pub use threads::LEDGER;

@@ -4,6 +4,7 @@
 //! copies of SQLite that enforce their own.
 
 use super::threads::LEDGER;
+use super::watch::{self, Event};
 use crate::ledger::Limits;
 use crate::os::lock::{ForkLock, Lock};
 use crate::os::tls::SHORTFALL;
@@ -55,6 +56,7 @@ pub fn set_caps(caps: Limits) {
 pub fn set_limits(limits: Limits) {
     if change(|in_force| in_force.program = limits) {
         excess_over_soft_limit(0).map(|excess| relieve(excess + MARGIN));
+        watch::tell(Event::Adjusted);
     }
 }
 
@@ -127,6 +129,7 @@ fn makes_room(refusal: Refusal, bytes: usize) -> bool {
         }
     }
     LEDGER.note_refusal();
+    watch::tell(Event::Refused);
     false
 }
 

@@ -1,5 +1,6 @@
 //! The snapshot of the allocator's figures, for Rust and for C.
 
+use crate::allocator::watch::{self, Event};
 use crate::allocator::{LEDGER, control, pressure};
 use crate::backends::fault;
 use crate::ledger::Mark;
@@ -87,5 +88,7 @@ pub fn stats() -> Stats {
 
 /// Lowers [`Stats::peak`] to the current use, and returns what it was.
 pub fn reset_peak() -> u64 {
-    LEDGER.figures(Some(Mark::Bytes)).peak_bytes as u64
+    let peak = LEDGER.figures(Some(Mark::Bytes)).peak_bytes;
+    watch::tell(Event::Adjusted);
+    peak as u64
 }

@@ -5,6 +5,7 @@ pub mod cell;
 pub mod clock;
 mod elf;
 pub mod environment;
+pub mod figures_file;
 pub mod loader;
 pub mod lock;
 pub mod memory;

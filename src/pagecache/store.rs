@@ -155,9 +155,11 @@ impl Store {
         if self.share.pages() > 0 {
             // SAFETY: the caller's promise.
             unsafe { Slab::destroy_all(self.open.iter().chain(self.full.iter())) };
-            self.book(-(self.share.pages() as i64));
+            let pages = self.share.pages() as i64;
             (self.open, self.full, self.stale_slots) = (List::EMPTY, List::EMPTY, 0);
             self.share.clear();
+            // Last, since the stats file may take a snapshot here.
+            self.book(-pages);
         }
     }
 }

@@ -10,7 +10,7 @@ use crate::os::tls::FORKS;
 use crate::os::{loader, thread};
 use crate::pagecache::budget;
 use crate::serve::registry;
-use crate::slot;
+use crate::{figures, slot};
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 /// The sooner the better: a handler registered before ours runs while we hold every lock.
@@ -27,10 +27,11 @@ pub fn interrupted_us() -> bool {
     lock::any_is_held() || threads::current().is_some_and(|owner| owner.is_visiting())
 }
 
-fn locks_above_ledger() -> [&'static dyn ForkLock; 9] {
+fn locks_above_ledger() -> [&'static dyn ForkLock; 10] {
     let [life_cycle, serial, limits, custom_ledger] = slot::fork_locks();
     let (registry, loader, budget) = (registry::fork_lock(), loader::fork_lock(), budget::fork_lock());
-    [life_cycle, serial, registry, loader, limits, custom_ledger, budget, control::fork_lock(), pressure::fork_lock()]
+    let (users, stats_file, in_force) = (control::fork_lock(), figures::fork_lock(), pressure::fork_lock());
+    [life_cycle, serial, registry, loader, limits, custom_ledger, budget, users, stats_file, in_force]
 }
 
 /// `FORKS` has a bit for each fork under way on this thread, the latest lowest: whether it holds the locks.
@@ -70,5 +71,6 @@ unsafe extern "C" fn resume_child() {
     if unsafe { finish() } {
         // SAFETY: this is the child, and has only this thread.
         unsafe { threads::drop_others() };
+        figures::leave_parents_file();
     }
 }

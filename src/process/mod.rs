@@ -13,7 +13,7 @@ use crate::backends::debug;
 use crate::os::stderr::{self, Stderr};
 use crate::os::{loader, process};
 use crate::serve::{survey, warning};
-use crate::{api, settings};
+use crate::{api, figures, settings};
 use core::fmt::Write;
 use core::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use report::Report;
@@ -59,6 +59,7 @@ extern "C" fn at_load() {
 fn prepare_to_speak() {
     let settings = settings::get();
     stderr::remember();
+    figures::start();
     ALWAYS_REPORTS.store(settings.launched.unwrap_or_else(process::id), Relaxed);
     if settings.report.is_some() || settings.injects_faults || control::kind() == Kind::Debug {
         stderr::keep_for_exit();
@@ -80,6 +81,7 @@ fn speak() {
         settings.report.inspect(|_| _ = Stderr::new().write_str(state));
         return;
     }
+    figures::finish();
     match settings.report.map(|format| (format, Report::gather())) {
         Some((_, report)) if report.is_empty() && ALWAYS_REPORTS.load(Relaxed) != process::id() => {}
         Some((settings::Report::Json, report)) => _ = json::write(&mut Stderr::new(), &report),
