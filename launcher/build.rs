@@ -1,13 +1,18 @@
-//! Builds the library that the `embedded` feature carries. Cargo cannot yet depend on a cdylib's file.
+//! Builds the library for the `embedded` and `wheel` features. Cargo cannot yet depend on a cdylib's file.
 
-use std::env;
 use std::path::PathBuf;
 use std::process::Command;
+use std::{env, fs};
 
 fn main() {
     println!("cargo::rerun-if-changed=build.rs");
-    if env::var_os("CARGO_FEATURE_EMBEDDED").is_none() {
+    if env::var_os("CARGO_FEATURE_EMBEDDED").is_none() && env::var_os("CARGO_FEATURE_WHEEL").is_none() {
         return;
+    }
+    if env::var_os("CARGO_FEATURE_WHEEL").is_some() {
+        // maturin tags a wheel by this program alone. The library has the unwinder linked in, which can need a
+        // newer glibc than all the rest, so this program must have it too.
+        println!("cargo::rustc-link-lib=static:-bundle=gcc_eh");
     }
     for input in ["../src", "../packaging/shared", "../Cargo.toml", "../Cargo.lock"] {
         println!("cargo::rerun-if-changed={input}");
@@ -23,5 +28,6 @@ fn main() {
         .status()
         .expect("cargo runs");
     assert!(status.success(), "libsqalloc.so did not build");
-    println!("cargo::rustc-env=EMBEDDED_LIBRARY={}", folder.join(target).join("release/libsqalloc.so").display());
+    let built = folder.join(target).join("release/libsqalloc.so");
+    fs::copy(built, folder.with_file_name("libsqalloc.so")).expect("OUT_DIR is writable");
 }

@@ -4,13 +4,32 @@ use std::env;
 use std::path::PathBuf;
 
 /// The installed library, by its place relative to this program, so that a prefix can be moved.
-#[cfg(not(feature = "embedded"))]
+#[cfg(not(any(feature = "embedded", feature = "wheel")))]
 pub fn find() -> Result<PathBuf, String> {
     // `make` sets it. Otherwise both are in cargo's output folder.
     let relative = option_env!("LIBRARY_FROM_BINDIR").unwrap_or("libsqalloc.so");
-    let program = env::current_exe().map_err(|error| format!("cannot tell where this program is: {error}"))?;
-    let expected = program.with_file_name("").join(relative);
+    let expected = own_folder()?.join(relative);
     expected.canonicalize().map_err(|error| format!("cannot find {}: {error}", expected.display()))
+}
+
+/// The library in the Python package that was installed with this program.
+#[cfg(all(feature = "wheel", not(feature = "embedded")))]
+pub fn find() -> Result<PathBuf, String> {
+    let mut prefix = own_folder()?;
+    prefix.pop();
+    let pythons = ["lib", "lib64"].into_iter().flat_map(|lib| prefix.join(lib).read_dir()).flatten().flatten();
+    let sites = pythons.flat_map(|python| ["site-packages", "dist-packages"].map(|site| python.path().join(site)));
+    // `pip install --target` puts packages in the prefix itself. Another Python there may have another release.
+    let metadata = concat!("sqalloc-", env!("CARGO_PKG_VERSION"), ".dist-info");
+    let sites = sites.chain([prefix.clone()]).filter(|site| site.join(metadata).is_dir());
+    let library = sites.map(|site| site.join("sqalloc/libsqalloc.so")).find(|library| library.is_file());
+    library.ok_or_else(|| format!("cannot find the sqalloc package under {}; reinstall it with pip", prefix.display()))
+}
+
+#[cfg(not(feature = "embedded"))]
+fn own_folder() -> Result<PathBuf, String> {
+    let program = env::current_exe().map_err(|error| format!("cannot tell where this program is: {error}"))?;
+    Ok(program.with_file_name(""))
 }
 
 /// The embedded library, written to the user's cache: the command's children need a file to load too.
@@ -20,7 +39,7 @@ pub fn find() -> Result<PathBuf, String> {
     use std::os::unix::fs::{DirBuilderExt, MetadataExt};
     use std::{fs, io, process};
 
-    static LIBRARY: &[u8] = include_bytes!(env!("EMBEDDED_LIBRARY"));
+    static LIBRARY: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/libsqalloc.so"));
     // SAFETY: no preconditions.
     let user = unsafe { libc::geteuid() };
 

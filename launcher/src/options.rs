@@ -1,87 +1,149 @@
-//! The command line. Each option becomes the `SQALLOC_` variable of the same meaning.
+//! The command line. Each option of a launch becomes the `SQALLOC_` variable of the same meaning.
 
 use crate::parse;
 use lexopt::Arg::{Long, Short, Value};
 use lexopt::{Error, Parser, ValueExt};
+use std::env;
 use std::ffi::OsString;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::PathBuf;
 
 pub const HELP: &str = "\
 Usage: sqalloc [OPTION]... COMMAND [ARGUMENT]...
+       sqalloc --show[=json|prometheus] FILE...
+       sqalloc --watch FILE...
 
 Runs COMMAND with sqalloc as the allocator of its shared SQLite.
 
-  --stats[=json]     print a report to stderr when the command exits
-  --hard-limit SIZE  fail SQLite's allocations beyond SIZE
-  --soft-limit SIZE  stop SQLite's page caches from growing beyond SIZE
-  --backend NAME     heap (the default), system, debug, fixed or fault
-  --fixed-size SIZE  the size of the fixed backend's buffer (64M)
-  --fail-at N        fail the Nth allocation
-  --fail-from N      fail the Nth allocation and every later one
-  -h, --help         print this help
-  -V, --version      print the version
+  --stats[=json]      print a report to stderr when the command exits
+  --stats-file PATH   keep each process's figures in a file; %p is its pid
+  --hard-limit SIZE   fail SQLite's allocations beyond SIZE
+  --soft-limit SIZE   stop SQLite's page caches from growing beyond SIZE
+  --page-cache NAME   whose page cache to use: sqalloc (the default) or sqlite
+  --accounting NAME   who counts memory: ledger (sqalloc, the default) or sqlite
+  --huge-pages=0|1    whether large heaps use transparent huge pages (1)
+  --backend NAME      heap (the default), system, debug, fixed or fault
+  --fixed-size SIZE   the size of the fixed backend's buffer (64M)
+  --fail-at N         fail the Nth allocation
+  --fail-from N       fail the Nth allocation and every later one
+
+Or reads the files that --stats-file keeps. A FILE may be a folder of them.
+
+  --show[=FORM]       print the figures as a table, json or prometheus
+  --watch             redraw the table every second, until Ctrl-C
+
+  -h, --help          print this help
+  -V, --version       print the version
 
 SIZE is in bytes, or has a unit: 8192k, 8M, 1.5GiB (powers of 1024).
 The exit status is the command's own; 125, 126 or 127 if it did not start.
+With --show it is 1 if a file could not be read.
 ";
 
 pub enum Request {
     Help,
     Version,
     Launch(Launch),
+    Show(Form, Vec<PathBuf>),
+    Watch(Vec<PathBuf>),
 }
 
 pub struct Launch {
-    pub variables: Vec<(&'static str, String)>,
+    pub variables: Vec<(String, OsString)>,
     /// Never empty.
     pub command: Vec<OsString>,
 }
 
-type Validator = fn(&[u8]) -> bool;
+#[derive(Clone, Copy, PartialEq)]
+pub enum Form {
+    Table,
+    Json,
+    Prometheus,
+}
 
-const BACKENDS: [&str; 5] = ["heap", "system", "debug", "fixed", "fault"];
+const FORMS: [(&str, Form); 3] = [("table", Form::Table), ("json", Form::Json), ("prometheus", Form::Prometheus)];
 const MIN_FIXED_SIZE: u64 = 4096;
 
 pub fn parse() -> Result<Request, Error> {
     let mut parser = Parser::from_env();
-    let mut variables = Vec::new();
+    let (mut variables, mut files) = (Vec::new(), Vec::new());
+    let (mut form, mut watches) = (None, false);
     while let Some(argument) = parser.next()? {
-        let is_size = |text: &[u8]| parse::size(text).is_some();
-        let is_buffer_size = |text: &[u8]| parse::size(text) >= Some(MIN_FIXED_SIZE);
-        let is_backend = |text: &[u8]| parse::choice(text, &BACKENDS.map(|name| (name, ()))).is_some();
-        let is_position = |text: &[u8]| parse::count(text) > Some(0);
-        let (variable, takes, is_valid): (&str, &str, Validator) = match argument {
+        match argument {
             Short('h') | Long("help") => return Ok(Request::Help),
             Short('V') | Long("version") => return Ok(Request::Version),
-            Long("stats") => {
-                variables.push(("SQALLOC_STATS", report_format(&mut parser)?));
-                continue;
+            Short(_) => return Err(argument.unexpected()),
+            Long("show") => form = Some(show_form(&mut parser)?),
+            Long("watch") => watches = true,
+            Long(option) => {
+                let option = option.to_owned();
+                let name = format!("SQALLOC_{}", option.to_uppercase().replace('-', "_"));
+                variables.push((name, setting(&option, &mut parser)?));
             }
-            Long("hard-limit") => ("SQALLOC_HARD_LIMIT", parse::SIZE_FORMS, is_size),
-            Long("soft-limit") => ("SQALLOC_SOFT_LIMIT", parse::SIZE_FORMS, is_size),
-            Long("backend") => ("SQALLOC_BACKEND", "heap, system, debug, fixed or fault", is_backend),
-            Long("fixed-size") => ("SQALLOC_FIXED_SIZE", "a size of at least 4k", is_buffer_size),
-            Long("fail-at") => ("SQALLOC_FAIL_AT", "a number from 1", is_position),
-            Long("fail-from") => ("SQALLOC_FAIL_FROM", "a number from 1", is_position),
+            Value(file) if form.is_some() || watches => files.push(file.into()),
             Value(program) => {
                 let command = [program].into_iter().chain(parser.raw_args()?).collect();
                 return Ok(Request::Launch(Launch { variables, command }));
             }
-            _ => return Err(argument.unexpected()),
-        };
-        let value = parser.value()?.string()?;
-        if !is_valid(value.as_bytes()) {
-            let option = variable.replace("SQALLOC_", "--").replace('_', "-").to_lowercase();
-            return Err(format!("{option} takes {takes}, not {value:?}").into());
         }
-        variables.push((variable, value));
     }
-    Err("no command given".into())
+    match form {
+        None if !watches => Err("no command given".into()),
+        _ if !variables.is_empty() => Err("--show and --watch run no command, so they take no other option".into()),
+        _ if files.is_empty() => Err("no stats file given".into()),
+        Some(form) if !watches => Ok(Request::Show(form, files)),
+        None | Some(Form::Table) => Ok(Request::Watch(files)),
+        Some(_) => Err("--watch shows only the table".into()),
+    }
 }
 
-fn report_format(parser: &mut Parser) -> Result<String, Error> {
+/// The value for an option's variable.
+fn setting(option: &str, parser: &mut Parser) -> Result<OsString, Error> {
+    fn is_one_of(text: &[u8], words: &[&str]) -> bool {
+        words.iter().any(|&word| parse::choice(text, &[(word, ())]).is_some())
+    }
+    let (takes, is_valid): (&str, fn(&[u8]) -> bool) = match option {
+        "stats" => return report_format(parser),
+        "stats-file" => return stats_path(parser.value()?),
+        "hard-limit" | "soft-limit" => (parse::SIZE_FORMS, |text| parse::size(text).is_some()),
+        "page-cache" => ("sqalloc or sqlite", |text| is_one_of(text, &["sqalloc", "sqlite"])),
+        "accounting" => ("ledger or sqlite", |text| is_one_of(text, &["ledger", "sqlite"])),
+        "huge-pages" => ("0 or 1", |text| parse::switch(text).is_some()),
+        "backend" => ("heap, system, debug, fixed or fault", |text| {
+            is_one_of(text, &["heap", "system", "debug", "fixed", "fault"])
+        }),
+        "fixed-size" => ("a size of at least 4k", |text| parse::size(text) >= Some(MIN_FIXED_SIZE)),
+        "fail-at" | "fail-from" => ("a number from 1", |text| parse::count(text) > Some(0)),
+        _ => return Err(Long(option).unexpected()),
+    };
+    let value = parser.value()?.string()?;
+    if is_valid(value.as_bytes()) {
+        Ok(value.into())
+    } else {
+        Err(format!("--{option} takes {takes}, not {value:?}").into())
+    }
+}
+
+fn report_format(parser: &mut Parser) -> Result<OsString, Error> {
     match parser.optional_value() {
         None => Ok("1".into()),
         Some(format) if format.eq_ignore_ascii_case("json") => Ok("json".into()),
         Some(other) => Err(format!("--stats takes json or nothing, not {other:?}").into()),
     }
+}
+
+/// Absolute, since the command may start its children in another folder.
+fn stats_path(path: OsString) -> Result<OsString, Error> {
+    if path.is_empty() {
+        return Err("--stats-file takes a path, such as /run/app/%p.stats".into());
+    }
+    let here = env::current_dir().unwrap_or_default();
+    let escaped = here.as_os_str().as_bytes().split(|&byte| byte == b'%').collect::<Vec<_>>().join(&b"%%"[..]);
+    Ok(PathBuf::from(OsString::from_vec(escaped)).join(path).into())
+}
+
+fn show_form(parser: &mut Parser) -> Result<Form, Error> {
+    let Some(name) = parser.optional_value() else { return Ok(Form::Table) };
+    let form = parse::choice(name.as_bytes(), &FORMS);
+    form.ok_or_else(|| format!("--show takes table, json or prometheus, not {name:?}").into())
 }

@@ -3,6 +3,7 @@
 //! Everything is built on demand under `target/kit`, and rebuilt when its inputs change.
 
 mod compile;
+mod launcher;
 mod paths;
 mod program;
 mod run;
@@ -10,6 +11,7 @@ mod sqlite;
 pub mod workload;
 
 pub use compile::{Cc, STRICT};
+pub use launcher::{launch, launcher};
 pub use paths::{Scratch, amalgamation, cargo, out_dir, root, shared_library, static_library};
 pub use program::{Program, Route};
 pub use run::{Outcome, Run, available, has_tool, succeed};

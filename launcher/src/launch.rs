@@ -1,0 +1,92 @@
+//! Prepares the environment, and replaces this process with the command.
+
+use crate::inspect::{self, Findings, HiddenSqlite};
+use crate::options::Launch;
+use crate::output::{CANNOT_RUN, Failure, NOT_FOUND, complain};
+use crate::{library, parse};
+use std::convert::Infallible;
+use std::ffi::{CString, OsStr, OsString};
+use std::io::{self, ErrorKind};
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::{env, process, ptr};
+
+/// Returns only if the command could not be started.
+pub fn run(launch: &Launch) -> Result<Infallible, Failure> {
+    preload(&library::find()?)?;
+    launch.variables.iter().for_each(|(name, value)| set_variable(name, value));
+    // The command keeps this pid, which tells it from its descendants.
+    set_variable("SQALLOC_LAUNCHED", process::id().to_string());
+    if let Some(findings) = inspect::examine(&launch.command[0]) {
+        warning(&findings).inspect(|warning| complain(warning));
+        if findings.needs_asan {
+            let_asan_start();
+        }
+    }
+
+    let words: Vec<CString> = launch.command.iter().flat_map(|word| CString::new(word.as_bytes())).collect();
+    let pointers: Vec<_> = words.iter().map(|word| word.as_ptr()).chain([ptr::null()]).collect();
+    // SAFETY: a null-terminated list of C strings, all of which outlive the call.
+    unsafe { libc::execvp(pointers[0], pointers.as_ptr()) };
+    let error = io::Error::last_os_error();
+    let status = if error.kind() == ErrorKind::NotFound { NOT_FOUND } else { CANNOT_RUN };
+    Err(Failure { status, message: format!("cannot run {}: {error}", launch.command[0].display()) })
+}
+
+/// Why preloading will do nothing, unless the library is going to say so itself.
+fn warning(findings: &Findings) -> Option<String> {
+    let path = findings.path.display();
+    if findings.changes_identity {
+        return Some(format!("{path} is setuid or setgid, so it will run without sqalloc"));
+    }
+    let is_limit = |name: &str| env::var_os(name).and_then(|text| parse::size(text.as_bytes())) > Some(0);
+    let has_limit = is_limit("SQALLOC_HARD_LIMIT") || is_limit("SQALLOC_SOFT_LIMIT");
+    match findings.hidden_sqlite? {
+        HiddenSqlite::InDynamicProgram if has_limit => None,
+        _ => Some(format!(
+            "{path} has SQLite linked in statically, so it will run without sqalloc and its limits.\n\
+             Rebuild it with sqalloc_sqlite3.c in place of sqlite3.c, or have it call sqalloc_install \
+             (sqalloc::install in Rust); see sqalloc(3)."
+        )),
+    }
+}
+
+/// gcc's AddressSanitizer stops if a library is loaded before it, in case that one replaces `malloc`.
+/// Ours does not. The user's options come last, so they win.
+fn let_asan_start() {
+    let mut options = OsString::from("verify_asan_link_order=0");
+    if let Some(users) = env::var_os("ASAN_OPTIONS").filter(|users| !users.is_empty()) {
+        options.push(":");
+        options.push(users);
+    }
+    set_variable("ASAN_OPTIONS", options);
+}
+
+fn preload(library: &Path) -> Result<(), String> {
+    let has = |byte: u8| library.as_os_str().as_bytes().contains(&byte);
+    match (library.parent(), library.file_name()) {
+        _ if has(b':') => return Err(format!("cannot preload {}: its path has a colon", library.display())),
+        // LD_PRELOAD splits at spaces, but the search path does not.
+        (Some(folder), Some(name)) if has(b' ') => {
+            append("LD_LIBRARY_PATH", folder.as_os_str());
+            append("LD_PRELOAD", name);
+        }
+        _ => append("LD_PRELOAD", library.as_os_str()),
+    }
+    Ok(())
+}
+
+/// Adds to the end of a list, since some preloads, such as ASan's, insist on being first.
+fn append(name: &str, item: &OsStr) {
+    let mut list: OsString = env::var_os(name).unwrap_or_default();
+    if !env::split_paths(&list).any(|present| present == item) {
+        list.push(if list.is_empty() { "" } else { ":" });
+        list.push(item);
+        set_variable(name, list);
+    }
+}
+
+fn set_variable(name: &str, value: impl AsRef<OsStr>) {
+    // SAFETY: this program has one thread.
+    unsafe { env::set_var(name, value) }
+}

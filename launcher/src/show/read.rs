@@ -1,0 +1,138 @@
+//! Reads stats files, which their processes may be writing at that moment.
+
+use crate::output::printable;
+use crate::record::{FIGURES, Flaw, Record, VERSION};
+use std::collections::HashSet;
+use std::fmt::{self, Display};
+use std::fs::{self, File};
+use std::io::{self, ErrorKind, Read, Seek};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+use std::{mem, thread};
+
+/// Far more than any record, so that a large foreign file is not read whole.
+const MOST_BYTES: u64 = 64 << 10;
+/// How often to look again, a millisecond apart, at a flawed file whose process is running.
+const PATIENCE: usize = 200;
+
+/// One file's content. Bytes of a name that are not UTF-8 are replaced.
+pub struct Process {
+    pub file: String,
+    pub pid: u64,
+    pub program: String,
+    pub backend: String,
+    pub is_running: bool,
+    figures: [u64; FIGURES.len()],
+}
+
+impl Process {
+    pub fn figures(&self) -> impl Iterator<Item = (&'static str, u64)> {
+        FIGURES.into_iter().zip(self.figures)
+    }
+
+    /// `name` is one of [`FIGURES`].
+    pub fn figure(&self, name: &str) -> u64 {
+        self.figures().find(|&(known, _)| known == name).expect("the record has this figure").1
+    }
+}
+
+enum Problem {
+    Io(io::Error),
+    Flaw(Flaw),
+    Empty,
+}
+
+impl From<io::Error> for Problem {
+    fn from(error: io::Error) -> Self {
+        Self::Io(error)
+    }
+}
+
+impl Display for Problem {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Io(error) => error.fmt(out),
+            Self::Empty => write!(out, "it is empty: cut short, or not written yet"),
+            Self::Flaw(Flaw::Foreign) => write!(out, "it is not a sqalloc stats file"),
+            Self::Flaw(Flaw::CutShort) => write!(out, "it is cut short"),
+            Self::Flaw(Flaw::Garbled) => write!(out, "it is damaged: its checksum does not match"),
+            Self::Flaw(Flaw::Newer(version)) => {
+                write!(out, "it is from a newer release of sqalloc (format {version}; this one reads {VERSION})")
+            }
+        }
+    }
+}
+
+/// The processes in these files and folders, each file once, and a line for each that cannot be read.
+pub fn all(paths: &[PathBuf]) -> (Vec<Process>, Vec<String>) {
+    let (mut processes, mut complaints) = (Vec::new(), Vec::new());
+    let mut seen = HashSet::new();
+    for (path, outcome) in paths.iter().flat_map(|path| file_or_folder(path)) {
+        match outcome {
+            _ if !seen.insert(path.canonicalize().unwrap_or_else(|_| path.clone())) => {}
+            Ok(process) => processes.push(process),
+            Err(problem) => complaints.push(format!("cannot show {}: {problem}", printable(&path.to_string_lossy()))),
+        }
+    }
+    (processes, complaints)
+}
+
+fn file_or_folder(path: &Path) -> Vec<(PathBuf, Result<Process, Problem>)> {
+    if !path.is_dir() {
+        return vec![(path.into(), file(path))];
+    }
+    let mut paths: Vec<PathBuf> = match path.read_dir() {
+        Ok(entries) => entries.flatten().map(|entry| entry.path()).collect(),
+        Err(error) => return vec![(path.into(), Err(error.into()))],
+    };
+    paths.sort();
+    // A service's folder has its socket and its pid file too, and files come and go.
+    let concerns_us = |outcome: &Result<Process, Problem>| match outcome {
+        Err(Problem::Empty | Problem::Flaw(Flaw::Foreign)) => false,
+        Err(Problem::Io(error)) => error.kind() != ErrorKind::NotFound,
+        _ => true,
+    };
+    paths.into_iter().map(|path| (path.clone(), file(&path))).filter(|(_, outcome)| concerns_us(outcome)).collect()
+}
+
+fn file(path: &Path) -> Result<Process, Problem> {
+    if !fs::metadata(path)?.is_file() {
+        return Err(Problem::Flaw(Flaw::Foreign));
+    }
+    let mut file = File::options().read(true).custom_flags(libc::O_NONBLOCK).open(path)?;
+    let mut looks = 0;
+    loop {
+        // Asked first, so that the figures shown for an ended process are its last.
+        let is_running = is_locked(&file)?;
+        let mut bytes = Vec::new();
+        file.rewind()?;
+        (&file).take(MOST_BYTES).read_to_end(&mut bytes)?;
+        looks += 1;
+        match Record::decode(&bytes) {
+            Ok(Record { pid, program, backend, figures }) => {
+                let [program, backend] = [program, backend].map(|name| String::from_utf8_lossy(name).into_owned());
+                return Ok(Process { file: path.to_string_lossy().into(), pid, program, backend, is_running, figures });
+            }
+            // A second look even without a lock, since a process may have taken the file in between.
+            Err(Flaw::Garbled | Flaw::CutShort) if looks < if is_running { PATIENCE } else { 2 } => {
+                thread::sleep(Duration::from_millis(1));
+            }
+            Err(_) if bytes.is_empty() => return Err(Problem::Empty),
+            Err(flaw) => return Err(Problem::Flaw(flaw)),
+        }
+    }
+}
+
+/// A process keeps its file locked for life. Unlike its pid, that holds across containers and reboots.
+fn is_locked(file: &File) -> io::Result<bool> {
+    // SAFETY: all zeros is a valid `flock`, which covers the whole file.
+    let mut lock: libc::flock = unsafe { mem::zeroed() };
+    lock.l_type = libc::F_RDLCK as _;
+    // SAFETY: this command reads and fills one `flock`. It takes no lock.
+    if unsafe { libc::fcntl(file.as_raw_fd(), libc::F_OFD_GETLK, &raw mut lock) } != 0 {
+        return Err(io::Error::last_os_error());
+    }
+    Ok(i32::from(lock.l_type) != libc::F_UNLCK)
+}

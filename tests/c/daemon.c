@@ -1,0 +1,93 @@
+/* A long-running program for the tests of the stats file. It obeys one line of stdin at a time, which is
+   SQL or one of the words below, and answers each with its pid and the bytes in use. */
+#include "check.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <sys/resource.h>
+#include <sys/wait.h>
+
+static sqlite3 *db;
+
+static void answer(void) {
+  printf("%d %lld\n", (int)getpid(), (long long)snapshot().in_use);
+  fflush(stdout);
+}
+
+/* The child takes over stdin. The parent waits, holding its own file, until the child exits. */
+static void become_child(void) {
+  int status;
+  pid_t child = fork();
+  if (child > 0) CHECK(waitpid(child, &status, 0) == child && status == 0);
+}
+
+/* Closes every descriptor, and gives all the numbers that sqalloc might have had to a file of its own. */
+static void reuse_descriptors(void) {
+  for (int descriptor = 3; descriptor < 256; descriptor++) close(descriptor);
+  CHECK(open("precious", O_RDWR | O_CREAT, 0600) == 3);
+  for (int descriptor = 4; descriptor < 256; descriptor++) CHECK(dup2(3, descriptor) == descriptor);
+}
+
+/* Swings the use by a megabyte, which rewrites the file twice. */
+static void swing(void) {
+  errno = EDOM;
+  sqlite3_free(must_allocate(MIB));
+  CHECK_THAT(errno, ==, EDOM);
+}
+
+/* Moves the use by enough for the allocator to count it, but not for the file to be stale. */
+static void ripple(void) {
+  for (int i = 0; i < 20000; i++) sqlite3_free(must_allocate(40 * KIB));
+}
+
+static void *swing_for_ever(void *unused) {
+  for (;;) swing();
+  return unused;
+}
+
+static void *swing_while_cancelled(void *finished) {
+  OK(pthread_cancel(pthread_self()));
+  swing();
+  *(int *)finished = 1;
+  return NULL;
+}
+
+static void swing_on_a_small_cancelled_thread(void) {
+  pthread_t thread;
+  pthread_attr_t small;
+  int finished = 0;
+  OK(pthread_attr_init(&small));
+  OK(pthread_attr_setstacksize(&small, (size_t)sysconf(_SC_THREAD_STACK_MIN)));
+  OK(pthread_create(&thread, &small, swing_while_cancelled, &finished));
+  OK(pthread_join(thread, NULL));
+  CHECK(finished);
+}
+
+static void obey(const char *line) {
+  if (strcmp(line, "exit") == 0) exit(0);
+  else if (strcmp(line, "fork") == 0) become_child();
+  else if (strcmp(line, "detach") == 0) OK(daemon(0, 1));
+  else if (strcmp(line, "reuse descriptors") == 0) reuse_descriptors();
+  else if (strcmp(line, "forbid writing") == 0) OK(setrlimit(RLIMIT_FSIZE, &(struct rlimit){0, 0}));
+  else if (strcmp(line, "ripple") == 0) ripple();
+  else if (strcmp(line, "swing") == 0) swing();
+  else if (strcmp(line, "swing for ever") == 0) start_threads(2, swing_for_ever);
+  else if (strcmp(line, "swing while cancelled") == 0) swing_on_a_small_cancelled_thread();
+  else if (strcmp(line, "ask too much") == 0) CHECK(!sqlite3_malloc64(1024 * MIB));
+  else if (strcmp(line, "close") == 0) OK(sqlite3_close(db));
+  else if (strcmp(line, "trim") == 0) sqalloc_trim();
+  else if (strcmp(line, "reset peak") == 0) sqalloc_reset_peak();
+  else OK(try_sql(db ? db : (db = open_database(":memory:")), line));
+}
+
+int main(void) {
+  char line[512];
+  alarm(600);
+  setvbuf(stdin, NULL, _IONBF, 0); /* A child must not read ahead of its parent. */
+  while (fgets(line, sizeof line, stdin)) {
+    line[strcspn(line, "\n")] = 0;
+    obey(line);
+    answer();
+  }
+  return 0;
+}

@@ -1,0 +1,318 @@
+//! The stats file, as the library keeps it in a running program. `tests/show.rs` has the reader's own cases.
+
+use kit::{Json, Program, Route, Run, Scratch, available, has_tool, launch, launcher};
+use std::fs::{self, File, Permissions};
+use std::io::{BufRead, BufReader, Read, Write};
+use std::os::unix::fs::{PermissionsExt, symlink};
+use std::path::{Path, PathBuf};
+use std::process::{Child, ChildStdout, Command, Stdio};
+
+const GROW: &str = "CREATE TABLE IF NOT EXISTS t(x); INSERT INTO t VALUES (randomblob(1000000))";
+/// How far the manual lets the file trail a program with one thread.
+const SLACK: u64 = 96 << 10;
+
+fn program() -> PathBuf {
+    Program::build("tests/c/daemon.c", Route::PreloadedSymbolic).path
+}
+
+/// A running `tests/c/daemon.c`, and its last answer.
+struct Daemon {
+    child: Child,
+    answers: BufReader<ChildStdout>,
+    pid: u64,
+    in_use: u64,
+}
+
+impl Daemon {
+    fn launch(folder: &Scratch, pattern: &str) -> Self {
+        let mut command = Command::new(launcher());
+        Self::start(command.args(["--stats-file", pattern]).arg(program()), folder)
+    }
+
+    fn start(command: &mut Command, folder: &Scratch) -> Self {
+        command.current_dir(&folder.0).env_remove("LD_LIBRARY_PATH");
+        let mut child = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+        Self { answers: BufReader::new(child.stdout.take().unwrap()), child, pid: 0, in_use: 0 }
+    }
+
+    fn obey(&mut self, line: &str) -> &mut Self {
+        writeln!(self.child.stdin.as_ref().unwrap(), "{line}").unwrap();
+        let mut answer = String::new();
+        self.answers.read_line(&mut answer).unwrap();
+        let Some((pid, in_use)) = answer.trim().split_once(' ') else { panic!("died at {line}: {}", self.end()) };
+        (self.pid, self.in_use) = (pid.parse().unwrap(), in_use.parse().unwrap());
+        self
+    }
+
+    /// Only a SQLite that sqalloc serves can make its figures grow.
+    fn grow(&mut self) -> &mut Self {
+        let before = self.in_use;
+        assert!(self.obey(GROW).in_use > before + 900_000, "sqalloc is not active");
+        self
+    }
+
+    /// Checks that the file shows this process as it is now.
+    #[track_caller]
+    fn is_in(&self, file: &Path) -> Json {
+        let row = shown(file);
+        assert!(row["running"] == true && row["pid"] == self.pid && row["program"] == "daemon", "{row}");
+        assert!(row["in_use"].as_u64().unwrap().abs_diff(self.in_use) <= SLACK, "{} in use: {row}", self.in_use);
+        row
+    }
+
+    /// Lets it and its children exit, and returns their complaints.
+    fn end(&mut self) -> String {
+        drop(self.child.stdin.take());
+        let mut stderr = String::new();
+        self.child.stderr.take().unwrap().read_to_string(&mut stderr).unwrap();
+        let status = self.child.wait().unwrap();
+        assert!(status.success(), "{status}: {stderr}");
+        stderr
+    }
+}
+
+#[track_caller]
+fn shown(file: &Path) -> Json {
+    launch(&["--show=json", file.to_str().unwrap()]).ok().json()
+}
+
+fn file_count(folder: &Scratch) -> usize {
+    folder.0.read_dir().unwrap().count()
+}
+
+#[track_caller]
+fn assert_one_warning(stderr: &str, cause: &str) {
+    let is_ours = stderr.starts_with("sqalloc: cannot write the stats file");
+    assert!(is_ours && stderr.contains(cause) && stderr.lines().count() == 1, "not \"{cause}\": {stderr}");
+}
+
+#[test]
+fn the_file_follows_the_program_and_outlasts_a_kill() {
+    let folder = Scratch::default();
+    let mut daemon = Daemon::launch(&folder, "%p.stats");
+    let file = folder.0.join(format!("{}.stats", daemon.grow().pid));
+    for _ in 0..12 {
+        daemon.obey("INSERT INTO t VALUES (randomblob(20000))").is_in(&file);
+    }
+    let last = daemon.obey("DROP TABLE t; VACUUM").is_in(&file);
+    assert_eq!(fs::metadata(&file).unwrap().permissions().mode() & 0o777, 0o600);
+    assert_eq!(fs::read_dir(format!("/proc/{}/task", daemon.pid)).unwrap().count(), 1, "a thread was added");
+    let status = fs::read_to_string(format!("/proc/{}/status", daemon.pid)).unwrap();
+    assert!(status.contains("SigCgt:\t0000000000000000"), "a signal handler was added: {status}");
+
+    daemon.child.kill().unwrap();
+    daemon.child.wait().unwrap();
+    let row = shown(&file);
+    assert!(row["running"] == false && row["in_use"] == last["in_use"] && row["peak"].as_u64() > Some(1_000_000));
+}
+
+#[test]
+fn a_level_use_costs_few_writes() {
+    if !available("/proc/self/io", Path::new("/proc/self/io").exists()) {
+        return;
+    }
+    let folder = Scratch::default();
+    let mut daemon = Daemon::launch(&folder, "stats");
+    daemon.grow().obey("ripple").is_in(&folder.0.join("stats"));
+    let counts = fs::read_to_string(format!("/proc/{}/io", daemon.pid)).unwrap();
+    let writes: u64 = counts.lines().find_map(|line| line.strip_prefix("syscw: ")).unwrap().parse().unwrap();
+    assert!(writes < 400, "{writes} writes for 40,000 calls");
+    assert_eq!(daemon.end(), "");
+}
+
+#[test]
+fn the_pages_of_a_closed_database_leave_the_file() {
+    let folder = Scratch::default();
+    let (mut daemon, file) = (Daemon::launch(&folder, "stats"), folder.0.join("stats"));
+    assert!(daemon.grow().grow().grow().is_in(&file)["page_bytes"].as_u64() > Some(2_900_000));
+    assert!(daemon.obey("close").is_in(&file)["page_bytes"].as_u64() < Some(SLACK));
+    assert_eq!(daemon.end(), "");
+}
+
+#[test]
+fn limits_refusals_trims_and_resets_show_at_once() {
+    let folder = Scratch::default();
+    let (mut daemon, file) = (Daemon::launch(&folder, "stats"), folder.0.join("stats"));
+    assert_eq!(daemon.grow().obey("PRAGMA hard_heap_limit=50000000").is_in(&file)["hard_limit"], 50_000_000);
+    assert_eq!(daemon.obey("PRAGMA soft_heap_limit=40000000").is_in(&file)["soft_limit"], 40_000_000);
+    let before = daemon.obey("ask too much").is_in(&file);
+    assert_eq!(before["refusals"], 1);
+    assert!(daemon.obey("trim").is_in(&file)["held"].as_u64() < before["held"].as_u64());
+    assert_eq!(daemon.obey("reset peak").is_in(&file)["peak"], daemon.in_use);
+    assert_eq!(daemon.end(), "");
+}
+
+#[test]
+fn after_a_clean_exit_the_file_agrees_with_the_report_on_every_route() {
+    for route in [Route::PreloadedSymbolic, Route::InstalledStatic, Route::Replaced] {
+        let folder = Scratch::default();
+        let file = folder.0.join("stats");
+        let source = if route == Route::InstalledStatic { "examples/install.c" } else { "examples/query.c" };
+        let report = Program::build(source, route).run(&[]).env("SQALLOC_STATS_FILE", &file).ok().report;
+        let row = shown(&file);
+        for (name, value) in row.as_object().unwrap() {
+            assert!(["file", "running"].contains(&name.as_str()) || report[name] == *value, "{name}: {row} {report}");
+        }
+        let mut numbers = report.as_object().unwrap().iter().filter(|(_, value)| value.is_number());
+        assert!(numbers.all(|(name, _)| row[name].is_number()), "{row} lacks a figure of {report}");
+    }
+}
+
+#[test]
+fn a_process_that_never_uses_sqlite_leaves_no_file() {
+    let folder = Scratch::default();
+    launch(&["--stats-file", folder.0.join("%p").to_str().unwrap(), "sh", "-c", "ls; ls"]).ok();
+    let mut daemon = Daemon::launch(&folder, "%p");
+    assert_eq!(daemon.grow().obey("fork").obey("exit").end(), "");
+    assert_eq!(file_count(&folder), 1);
+}
+
+#[test]
+fn a_forked_child_gets_its_own_file() {
+    for (pattern, prefix) in [("%p", ""), ("stats", "stats.")] {
+        let folder = Scratch::default();
+        let mut daemon = Daemon::launch(&folder, pattern);
+        let parents = folder.0.join(pattern.replace("%p", &daemon.grow().pid.to_string()));
+        let before = daemon.is_in(&parents);
+        let childs = folder.0.join(format!("{prefix}{}", daemon.obey("fork").grow().pid));
+        daemon.is_in(&childs);
+        assert_eq!(shown(&parents), before);
+        daemon.obey("exit").is_in(&parents);
+        assert_eq!(shown(&childs)["running"], false);
+        assert_eq!(daemon.end(), "");
+    }
+}
+
+#[test]
+fn a_daemon_that_detaches_keeps_its_folder_and_frees_its_parents_file() {
+    let folder = Scratch::default();
+    let mut command = Command::new(launcher());
+    command.arg(program()).env("SQALLOC_STATS_FILE", "%p");
+    let mut daemon = Daemon::start(&mut command, &folder);
+    let parent = daemon.grow().pid;
+    daemon.obey("detach");
+    // `wait` would close the stdin that the child now reads.
+    let stdin = daemon.child.stdin.take();
+    daemon.child.wait().unwrap();
+    daemon.child.stdin = stdin;
+    assert_eq!(shown(&folder.0.join(parent.to_string()))["running"], false);
+    let file = folder.0.join(daemon.grow().pid.to_string());
+    daemon.is_in(&file);
+    assert_eq!(daemon.end(), "");
+}
+
+#[test]
+fn a_running_process_keeps_its_file_and_an_ended_one_gives_it_up() {
+    let folder = Scratch::default();
+    let file = folder.0.join("stats");
+    let [mut first, mut second, mut third] = [(); 3].map(|()| Daemon::launch(&folder, "stats"));
+    first.grow();
+    let beside = folder.0.join(format!("stats.{}", second.grow().grow().pid));
+    second.is_in(&beside);
+    first.is_in(&file);
+    assert_eq!(first.end(), "");
+    third.grow().is_in(&file);
+    assert_eq!(second.end() + &third.end(), "");
+}
+
+#[test]
+fn a_file_that_is_truncated_or_deleted_comes_back() {
+    let folder = Scratch::default();
+    let file = folder.0.join("stats");
+    // As `mktemp` would leave it, but for the mode.
+    File::create(&file).unwrap().set_permissions(Permissions::from_mode(0o644)).unwrap();
+    let mut daemon = Daemon::launch(&folder, "stats");
+    daemon.grow();
+    assert_eq!(fs::metadata(&file).unwrap().permissions().mode() & 0o777, 0o600);
+    for length in [0, 100] {
+        File::options().write(true).open(&file).unwrap().set_len(length).unwrap();
+        daemon.grow().is_in(&file);
+    }
+    fs::remove_file(&file).unwrap();
+    daemon.obey("swing while cancelled").is_in(&file);
+
+    fs::remove_file(&file).unwrap();
+    fs::write(&file, "precious").unwrap();
+    assert_one_warning(&daemon.obey("swing").grow().end(), "not a stats file");
+    assert_eq!(fs::read_to_string(&file).unwrap(), "precious");
+}
+
+#[test]
+fn a_descriptor_that_the_program_reuses_is_left_alone() {
+    let folder = Scratch::default();
+    let (mut daemon, file) = (Daemon::launch(&folder, "stats"), folder.0.join("stats"));
+    daemon.grow().obey("reuse descriptors").is_in(&file);
+    daemon.grow().is_in(&file);
+    assert!(fs::read_link(format!("/proc/{}/fd/200", daemon.pid)).unwrap().ends_with("precious"));
+    assert_eq!(daemon.end(), "");
+    assert_eq!(fs::read(folder.0.join("precious")).unwrap(), b"");
+}
+
+#[test]
+fn a_path_that_is_not_ours_gets_one_warning_and_loses_nothing() {
+    let folder = Scratch::default();
+    let at = |name: &str| folder.0.join(name);
+    fs::write(at("notes"), "precious").unwrap();
+    fs::write(at("empty"), "").unwrap();
+    fs::write(at("twin"), "").unwrap();
+    fs::hard_link(at("twin"), at("hard link")).unwrap();
+    symlink("empty", at("link")).unwrap();
+    symlink("absent", at("dangling")).unwrap();
+    Run::new(&[Path::new("mkfifo"), &at("pipe")]).ok();
+    let (count, long) = (file_count(&folder), "x".repeat(300));
+    let foreign = ["notes", "hard link", "pipe", "."].map(|path| (path, "not a stats file"));
+    let others = [("link", "symbolic link"), ("dangling", "symbolic link"), ("no/%p", "folder"), (&long, "invalid")];
+    for (path, cause) in foreign.into_iter().chain(others) {
+        assert_one_warning(&Daemon::launch(&folder, path).obey("swing").grow().obey("fork").grow().end(), cause);
+    }
+    assert_eq!(["notes", "empty", "twin"].map(|name| fs::read_to_string(at(name)).unwrap()), ["precious", "", ""]);
+    assert_eq!(file_count(&folder), count);
+    assert!(Daemon::launch(&folder, &"x/".repeat(3000)).grow().end().contains("too long"));
+}
+
+#[test]
+fn a_limit_on_file_size_does_not_kill_the_program() {
+    let folder = Scratch::default();
+    assert_one_warning(&Daemon::launch(&folder, "early").obey("forbid writing").grow().end(), "too large");
+    assert_eq!(file_count(&folder), 0);
+    assert_one_warning(&Daemon::launch(&folder, "late").grow().obey("forbid writing").grow().end(), "too large");
+}
+
+#[test]
+fn a_full_disk_does_not_kill_the_program() {
+    if !has_tool(&["unshare", "-rm", "true"]) {
+        return;
+    }
+    let on_one_page = |folder: &Scratch, first: &str| {
+        let script = format!(r#"mount -t tmpfs -o size=1 none "$PWD" && cd "$PWD" && {first} && exec "$@""#);
+        let mut command = Command::new("unshare");
+        command.args(["-rm", "sh", "-c", &script, "sh", launcher(), "--stats-file=stats"]);
+        Daemon::start(command.arg(program()), folder)
+    };
+    let folder = Scratch::default();
+    assert_one_warning(&on_one_page(&folder, "echo >filler").grow().grow().end(), "no storage space");
+
+    let mut daemon = on_one_page(&folder, "true");
+    let inside = PathBuf::from(format!("/proc/{}/cwd", daemon.grow().pid));
+    fs::write(inside.join("stats"), "").unwrap();
+    fs::write(inside.join("filler"), "x").unwrap();
+    daemon.grow().grow();
+    fs::remove_file(inside.join("filler")).unwrap();
+    daemon.grow().is_in(&inside.join("stats"));
+    assert_one_warning(&daemon.end(), "no storage space");
+}
+
+#[test]
+fn a_file_that_is_rewritten_all_the_time_reads_whole() {
+    let folder = Scratch::default();
+    let (mut daemon, file) = (Daemon::launch(&folder, "stats"), folder.0.join("stats"));
+    let (base, blocks) = (daemon.grow().in_use, daemon.obey("swing").is_in(&file)["blocks"].as_u64().unwrap());
+    daemon.obey("swing for ever");
+    for _ in 0..100 {
+        let row = shown(&file);
+        // Each of the threads' blocks is one megabyte, so figures of two moments would not match.
+        let megabytes = row["in_use"].as_u64().unwrap().saturating_sub(base) >> 20;
+        assert_eq!(row["blocks"], blocks + megabytes, "{row}");
+    }
+    assert_eq!(daemon.end(), "");
+}
