@@ -1,0 +1,91 @@
+"""The package as installed, and `install`."""
+
+from __future__ import annotations
+
+import importlib.metadata
+import sys
+import sysconfig
+from pathlib import Path
+
+import pytest
+from programs import CHECKOUT, INSTALLED, python, run
+
+import sqalloc
+
+COPIES = """
+import pathlib
+maps = pathlib.Path("/proc/self/maps").read_text().splitlines()
+print(*{line.split(maxsplit=5)[5] for line in maps if "libsqalloc" in line})
+"""
+
+
+def test_the_package_is_installed_typed_and_has_the_command() -> None:
+    package = Path(sqalloc.__file__).parent
+    assert CHECKOUT not in package.parents
+    assert (package / "py.typed").is_file()
+    assert run("sqalloc", "--version") == f"sqalloc {importlib.metadata.version('sqalloc')}\n"
+
+
+def test_it_needs_no_preloading_and_can_be_repeated() -> None:
+    python(
+        INSTALLED,
+        """
+        import os
+        assert "LD_PRELOAD" not in os.environ
+        sqalloc.install()
+        db.close()
+        assert sqalloc.stats().in_use < 100000 < sqalloc.stats().peak
+        """,
+    )
+
+
+def test_too_late_says_what_to_do_and_harms_nothing() -> None:
+    python("""
+        import sqlite3, sqalloc
+        db = sqlite3.connect(":memory:")
+        for call in sqalloc.install, lambda: sqalloc.set_hard_limit("1M"), sqalloc.fail_at(1).__enter__:
+            with raises(sqalloc.TooLateError, "imported before", "sqalloc python"):
+                call()
+        assert db.execute("SELECT length(randomblob(2000000))").fetchone() == (2000000,)
+        assert sqalloc.stats().peak == 0
+    """)
+
+
+def test_under_the_command_it_changes_nothing_however_late() -> None:
+    late = """
+        import sqlite3, sqalloc
+        db = sqlite3.connect(":memory:")
+        before = sqalloc.stats()
+        sqalloc.install()
+        assert sqalloc.stats() == before and before.in_use > 0 and before.hard_limit == 8 << 20
+    """
+    python(late, under=["sqalloc", "--hard-limit", "8M"])
+
+
+def test_the_command_and_the_module_share_one_library() -> None:
+    library = str(Path(sqalloc.__file__).with_name("libsqalloc.so").resolve())
+    assert python(INSTALLED, COPIES).strip() == library
+    assert python(INSTALLED, COPIES, under=["sqalloc"]).strip() == library
+
+
+def test_a_python_without_the_module() -> None:
+    python("""
+        import sys, sqalloc
+        sys.modules["_sqlite3"] = None
+        with raises(sqalloc.OutOfReachError, "without the sqlite3 module", "Use a Python"):
+            sqalloc.install()
+    """)
+
+
+@pytest.mark.skipif("_sqlite3" in sys.builtin_module_names, reason="a built-in module cannot be stood in for")
+def test_a_module_whose_sqlite_is_hidden() -> None:
+    # Seen from outside, such a module is a file that neither exports nor links to any function of SQLite.
+    Path("module.c").write_text("void *PyInit__sqlite3(void) { return 0; }\n")
+    run("cc", "-shared", "-fPIC", "module.c", "-o", f"_sqlite3{sysconfig.get_config_var('EXT_SUFFIX')}")
+    refused = """
+        import sqalloc
+        with raises(sqalloc.OutOfReachError, "hidden", "Use a Python"):
+            sqalloc.install()
+    """
+    python(refused)
+    python(refused, under=["sqalloc"])

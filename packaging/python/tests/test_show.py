@@ -1,0 +1,55 @@
+"""The command's output, as Prometheus's parser and a terminal see it."""
+
+from __future__ import annotations
+
+import os
+import pty
+import select
+import subprocess
+from pathlib import Path
+
+from programs import CHECKOUT, INSTALLED, PATIENCE, python, run, shown
+from prometheus_client.parser import text_string_to_metric_families
+
+SAMPLE = CHECKOUT / "tests/data/format-1.stats"
+
+
+def test_prometheus_reads_the_same_figures_and_names() -> None:
+    name = 'a"b\\c\nd} 1 # é'
+    Path(name).symlink_to("/usr/bin/sqlite3")
+    run("sqalloc", "--stats-file", f"{name}.stats", f"./{name}", ":memory:", "SELECT 1")
+    text = run("sqalloc", "--show=prometheus", SAMPLE, ".")
+    families = list(text_string_to_metric_families(text))
+    assert all(family.type in ("gauge", "counter") and family.documentation for family in families)
+
+    rows = shown(SAMPLE) + shown(".")
+    assert rows[1]["program"] == name
+    for index, row in enumerate(rows):
+        samples = [family.samples[index] for family in families]
+        labels = {label: str(row.pop(label)) for label in ("program", "pid", "file")}
+        assert all(sample.labels == labels for sample in samples)
+        del row["backend"]
+        values = {sample.name.removeprefix("sqalloc_").removesuffix("_total"): sample.value for sample in samples}
+        assert row == {field: values.get(field, values.get(f"{field}_bytes")) for field in row}
+
+
+def wait_for(terminal: int, text: str) -> None:
+    """Reads until a screen has the text."""
+    seen = b""
+    while text.encode() not in seen:
+        assert seen.count(b"PROGRAM") < PATIENCE, seen
+        assert select.select([terminal], [], [], PATIENCE)[0], seen
+        seen += os.read(terminal, 4096)
+
+
+def test_watch_picks_up_a_new_process() -> None:
+    terminal, screen = pty.openpty()
+    with subprocess.Popen(["sqalloc", "--watch", "."], stdout=screen) as watch:
+        try:
+            wait_for(terminal, "PROGRAM")
+            pid = python(INSTALLED, "import os; print(os.getpid())", under=["sqalloc", "--stats-file=%p"])
+            wait_for(terminal, f"{pid.strip()}  ended")
+        finally:
+            watch.terminate()
+    os.close(terminal)
+    os.close(screen)
