@@ -1,13 +1,13 @@
-//! A small file that this process owns for life and rewrites in place, without risk to the process.
+//! The file on Linux, where nothing that others do to it may harm the process.
 //!
 //! It is written with `pwrite`, because a store to a mapping raises SIGBUS once the file is truncated. A
 //! daemon may close our descriptor and reuse its number, so each use first checks what it stands for. A
 //! lock on the open file tells readers and other processes that the owner is running. The calls are raw,
 //! because a thread can be cancelled in libc's, and all of them leave `errno` as it was.
 
-use super::keeping_errno;
+use super::failure::Failure;
+use crate::os::keeping_errno;
 use core::ffi::{CStr, c_int, c_long};
-use core::fmt::{self, Display};
 use core::mem::{self, MaybeUninit};
 use core::ptr;
 use std::io::{self, ErrorKind};
@@ -15,31 +15,6 @@ use std::io::{self, ErrorKind};
 /// Clear of the numbers that scripts pick, and that a daemon's next files get after it closes all.
 const LOWEST_DESCRIPTOR: c_int = 200;
 const PRIVATE: libc::mode_t = 0o600;
-
-/// Why a file was not taken or not written.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Failure {
-    /// Another running process has it.
-    Taken,
-    /// It was deleted, or the program closed its descriptor.
-    Lost,
-    Symlink,
-    Foreign,
-    System(ErrorKind),
-}
-
-impl Display for Failure {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Taken => out.write_str("another process is using it"),
-            Self::Lost => out.write_str("it keeps being deleted"),
-            Self::Symlink => out.write_str("it is a symbolic link"),
-            Self::Foreign => out.write_str("it exists, and is not a stats file of this user"),
-            Self::System(ErrorKind::NotFound) => out.write_str("its folder does not exist"),
-            Self::System(kind) => kind.fmt(out),
-        }
-    }
-}
 
 pub struct FiguresFile {
     descriptor: c_int,

@@ -1,0 +1,104 @@
+//! The file by the standard library alone. Unlike on Linux, making it may use Rust's allocator for the path,
+//! and nothing guards against a limit on the size of files.
+
+use super::failure::Failure;
+use core::ffi::CStr;
+use core::mem::ManuallyDrop;
+use std::fs::{self, File, OpenOptions};
+use std::io::{self, ErrorKind, Read, Seek, Write};
+use std::path::{MAIN_SEPARATOR_STR, Path};
+
+impl From<io::Error> for Failure {
+    fn from(error: io::Error) -> Self {
+        const SHARING_VIOLATION: i32 = 32;
+        let is_taken = cfg!(windows) && error.raw_os_error() == Some(SHARING_VIOLATION);
+        if is_taken || error.kind() == ErrorKind::WouldBlock { Self::Taken } else { Self::System(error.kind()) }
+    }
+}
+
+pub struct FiguresFile {
+    /// Not closed if the program has closed it already and reused its number.
+    file: ManuallyDrop<File>,
+    identity: Option<(u64, u64)>,
+}
+
+impl FiguresFile {
+    /// Makes `content` all that is in the file. An existing file is taken only if it is a plain file, and
+    /// starts with bytes that `is_ours` accepts.
+    pub fn claim(path: &CStr, content: &[u8], is_ours: fn(&[u8]) -> bool) -> Result<Self, Failure> {
+        let path = path.to_str().map_err(|_| Failure::System(ErrorKind::InvalidFilename))?;
+        let mut file = match fs::symlink_metadata(path) {
+            Ok(facts) if facts.is_symlink() => return Err(Failure::Symlink),
+            Ok(facts) if !facts.is_file() => return Err(Failure::Foreign),
+            found => options().create_new(found.is_err()).open(path)?,
+        };
+        let mut start = [0; 16];
+        let read = file.read(&mut start)?;
+        if !is_ours(&start[..read]) {
+            return Err(Failure::Foreign);
+        }
+        #[cfg(unix)]
+        {
+            file.try_lock().map_err(io::Error::from)?;
+            file.set_permissions(std::os::unix::fs::PermissionsExt::from_mode(0o600))?;
+        }
+        let claimed = Self { identity: identity(&file), file: ManuallyDrop::new(file) };
+        claimed.rewrite(content)?;
+        claimed.file.set_len(content.len() as u64)?;
+        Ok(claimed)
+    }
+
+    /// Overwrites the start of the file, which also mends one that was truncated.
+    pub fn rewrite(&self, content: &[u8]) -> Result<(), Failure> {
+        let mut file = Some(&*self.file).filter(|_| self.is_still_ours()).ok_or(Failure::Lost)?;
+        file.rewind()?;
+        Ok(file.write_all(content)?)
+    }
+
+    fn is_still_ours(&self) -> bool {
+        identity(&self.file) == self.identity
+    }
+}
+
+impl Drop for FiguresFile {
+    fn drop(&mut self) {
+        if self.is_still_ours() {
+            // SAFETY: dropped here only, once.
+            unsafe { ManuallyDrop::drop(&mut self.file) };
+        }
+    }
+}
+
+/// Puts the current folder and a separator in `buffer` if `path` is relative, and returns their length.
+pub fn base_of(path: &[u8], buffer: &mut [u8]) -> usize {
+    let is_relative = str::from_utf8(path).is_ok_and(|path| !Path::new(path).has_root());
+    let here = std::env::current_dir().ok().filter(|_| is_relative);
+    let Some(base) = here.and_then(|here| Some(here.to_str()?.to_owned() + MAIN_SEPARATOR_STR)) else { return 0 };
+    buffer.get_mut(..base.len()).map_or(0, |place| {
+        place.copy_from_slice(base.as_bytes());
+        place.len()
+    })
+}
+
+fn options() -> OpenOptions {
+    let mut options = File::options();
+    #[cfg(unix)]
+    std::os::unix::fs::OpenOptionsExt::mode(&mut options, 0o600);
+    // A lock would keep readers out too, so other writers are kept out by sharing it only for reading.
+    #[cfg(windows)]
+    std::os::windows::fs::OpenOptionsExt::share_mode(&mut options, 1);
+    options.read(true).write(true);
+    options
+}
+
+#[cfg(unix)]
+fn identity(file: &File) -> Option<(u64, u64)> {
+    use std::os::unix::fs::MetadataExt;
+    file.metadata().ok().map(|facts| (facts.dev(), facts.ino()))
+}
+
+/// Elsewhere, programs do not close what they did not open.
+#[cfg(not(unix))]
+fn identity(_: &File) -> Option<(u64, u64)> {
+    None
+}
