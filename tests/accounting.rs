@@ -23,7 +23,17 @@ cases!(Route::with_sql(), "ledger" => threaded, hard_limit_by_pragma, hard_limit
     soft_limit_by_pragma, soft_limit_by_function, cache_grows_again_without_a_limit, other_status_codes,
     own_page_cache, own_heap, restarts, other_options_keep_their_arguments);
 cases!(Route::transparent(), "ledger" => largest_request_is_not_rounded, own_allocator_after_a_changed_table);
-cases!(Route::with_sql(), "sqlite" => wrapped_allocator, wrapped_after_shutdown, single_threaded);
+cases!(Route::with_sql(), "sqlite" => wrapped_allocator, wrapped_after_shutdown, wrapped_after_init);
+
+/// Without mutexes, the ledger counts only where the limit PRAGMAs come through us.
+#[test]
+fn single_threaded() {
+    for route in Route::ours_with_sql() {
+        let hears_pragmas = matches!(route, Route::PreloadedSystem | Route::PreloadedChecked | Route::InstalledShared);
+        let report = &run_on(vec![route], "single_threaded", &[])[0].report;
+        assert_eq!(report["accounting"], if hears_pragmas { "ledger" } else { "sqlite" }, "{route:?}");
+    }
+}
 
 #[test]
 fn a_programs_own_allocator_is_left_alone() {
@@ -38,7 +48,7 @@ fn a_large_sort_peaks_as_on_stock() {
     for (case, pragma) in sorts {
         let peak = |route| Program::build("tests/c/sql.c", route).run(&[case, pragma]).ok().json().as_f64().unwrap();
         let stock = peak(Route::Stock);
-        for route in [Route::Replaced, Route::PreloadedSymbolic] {
+        for route in [Route::Replaced, Route::PreloadedSymbolic, Route::InstalledStatic] {
             let ours = peak(route);
             assert!((0.95..1.05).contains(&(ours / stock)), "{case} {pragma} on {route:?}: {ours} against {stock}");
         }
@@ -73,4 +83,14 @@ fn the_operators_hard_limit_caps_any_program() {
 #[test]
 fn the_operators_soft_limit_holds_the_cache_down() {
     run_on(Route::ours_with_sql(), "soft_limit_from_outside", &[("SQALLOC_SOFT_LIMIT", "4000000")]);
+}
+
+#[test]
+fn an_allocator_that_escapes_the_cap_gets_one_warning() {
+    for route in [vec![Route::Replaced], Route::preloaded()].concat() {
+        let run = Program::build("tests/c/sql.c", route).run(&["own_allocator_without_memstatus"]);
+        let outcome = run.env("SQALLOC_HARD_LIMIT", "4M").env("SQALLOC_STATS", "0").finish();
+        assert!(outcome.status.success() && outcome.stderr.lines().count() == 1, "{outcome:#?}");
+        assert!(outcome.stderr.starts_with("sqalloc: SQALLOC_HARD_LIMIT does not reach"), "{outcome:#?}");
+    }
 }

@@ -27,8 +27,12 @@ fn the_shell_shows_real_figures() {
         ["Memory Used", "Number of Outstanding", "Largest Allocation", "Number of Pcache Overflow"].map(first)
     };
     let words = ["sqlite3", ":memory:", ".stats on", "CREATE TABLE t AS SELECT randomblob(1000000)"];
-    for (ours, stock) in figures(Run::new(&words).preloaded()).into_iter().zip(figures(Run::new(&words))) {
-        assert!((0.97..1.03).contains(&(ours / stock)), "{ours} against {stock}");
+    // Our cache does not take 20 pages in advance for each database, as SQLite's does.
+    for (cache, tolerance) in [("sqlite", 0.03), ("sqalloc", 0.1)] {
+        let ours = figures(Run::new(&words).preloaded().env("SQALLOC_PAGE_CACHE", cache));
+        for (ours, stock) in ours.into_iter().zip(figures(Run::new(&words))) {
+            assert!((ours / stock - 1.0).abs() < tolerance, "{ours} against {stock}");
+        }
     }
 }
 
@@ -42,16 +46,55 @@ fn the_shell_runs_clean_on_the_debug_backend() {
     }
 }
 
+/// Debian packages these tests only with Python's source. `CPYTHON_TESTS` names a folder that has them.
 #[test]
 fn cpythons_own_tests_pass() {
-    let imports = |python: &str| Run::new(&["sh", "-c", &format!("{python} -c 'import test.test_sqlite3'")]).finish();
+    let folder = std::env::var_os("CPYTHON_TESTS").unwrap_or_default();
+    let run = |words: &[&str]| Run::new(words).env("PYTHONPATH", &folder);
+    let imports = |python: &str| run(&["sh", "-c", &format!("{python} -c 'import test.test_sqlite3'")]).finish();
     let python = [PYTHON, "python3"].into_iter().find(|python| imports(python).status.success());
     if kit::available("a Python with test.test_sqlite3", python.is_some()) {
-        let outcome = Run::new(&[python.unwrap(), "-m", "unittest", "test.test_sqlite3"]).preloaded().succeeds();
+        let outcome = run(&[python.unwrap(), "-m", "unittest", "test.test_sqlite3"]).preloaded().succeeds();
         let ran =
             outcome.stderr.lines().find_map(|line| line.strip_prefix("Ran ")?.split(' ').next()?.parse::<u32>().ok());
         assert!(ran > Some(300) && outcome.report["accounting"] == "ledger", "{outcome:#?}");
     }
+}
+
+/// PHP loads its modules with RTLD_DEEPBIND, and unloads them before it exits.
+#[test]
+fn php() {
+    if has_tool(&["php", "-r", "exit(!class_exists('SQLite3'));"]) {
+        let scripts = [
+            format!("$db = new SQLite3(':memory:'); @$db->exec('{BIG}'); echo $db->lastErrorMsg();"),
+            format!(
+                "try {{ (new PDO('sqlite::memory:'))->exec('{BIG}'); }} catch (PDOException $e) {{ echo $e->errorInfo[2]; }}"
+            ),
+        ];
+        scripts.iter().for_each(|script| on_both_libraries(&["php", "-r", script], "out of memory"));
+    }
+}
+
+/// `WHEELS_PYTHON` names a Python that has the wheels apsw and sqlcipher3-binary, each with a SQLite of its own.
+#[test]
+fn python_with_several_copies() {
+    let python = std::env::var("WHEELS_PYTHON").unwrap_or("python3".into());
+    if !has_tool(&[&python, "-c", "import apsw, sqlcipher3"]) {
+        return;
+    }
+    let script = kit::root().join("tests/consumers/copies.py");
+    let run = |case| Run::new(&[&python, script.to_str().unwrap(), case]);
+    let served = |outcome: &kit::Outcome| {
+        outcome.report["copies"].as_array().unwrap().iter().map(|copy| copy["served"] == true).collect::<Vec<_>>()
+    };
+    for case in ["extension", "own_limits"] {
+        run(case).ok();
+        assert_eq!(served(&run(case).preloaded().ok()), [true; 2]);
+    }
+    assert_eq!(served(&run("one_cap").preloaded().env("SQALLOC_HARD_LIMIT", "16M").ok()), [true; 2]);
+    let hidden = run("hidden").preloaded().env("SQALLOC_HARD_LIMIT", "8M").succeeds();
+    assert!(hidden.stderr.lines().count() == 1 && hidden.stderr.contains("apsw"), "{hidden:#?}");
+    assert_eq!(served(&hidden), [true, false]);
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! Each way into a program, and the odd processes that preloading meets.
 
-use kit::{Cc, Program, Route, Run, Sqlite, has_tool, shared_library, static_library, succeed};
+use kit::{Cc, Outcome, Program, Route, Run, Sqlite, has_tool, shared_library, static_library, succeed};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -94,20 +94,84 @@ fn a_sqlite_loaded_late_is_served() {
     }
 }
 
+fn served(outcome: &Outcome) -> Vec<bool> {
+    outcome.report["copies"].as_array().unwrap().iter().map(|copy| copy["served"] == true).collect()
+}
+
+/// Two that call their own functions through imports, and two that bind them directly.
+fn copies() -> [String; 4] {
+    [("liba.so", false), ("libb.so", false), ("libc3.so", true), ("libd.so", true)]
+        .map(|(name, symbolic)| plugin(&Sqlite::Plain.shared(name, symbolic), &[]))
+}
+
+/// A program with its own `__gmon_start__` hides each load from us.
+const UNHEARD: &str = "-pg";
+
 #[test]
-fn two_copies_keep_their_own_blocks() {
-    let copy = |name, symbolic| plugin(&Sqlite::Plain.shared(name, symbolic), &[]);
-    let copies = [copy("liba.so", false), copy("libb.so", false), copy("libc3.so", true), copy("libd.so", true)];
-    let loader = loader(&[]);
-    for order in [&[0, 1][..], &[0, 2], &[2, 0], &[2, 3]] {
-        for case in ["together", "in_turn"] {
-            let words = [loader.to_str().unwrap(), case, &copies[order[0]], &copies[order[1]]];
-            Run::new(&words).ok();
-            for accounting in ["ledger", "sqlite"] {
-                Run::new(&words).preloaded().env("SQALLOC_ACCOUNTING", accounting).ok();
+fn two_copies_are_both_served() {
+    let copies = copies();
+    for order in [[0, 1], [0, 2], [2, 0], [2, 3]] {
+        for (case, flags) in [
+            ("together", ""),
+            ("together", "l"),
+            ("together", "lgd"),
+            ("in_turn", ""),
+            ("apart", "l"),
+            ("tail_call", "l"),
+        ] {
+            let run = || {
+                Run::new(&[loader(&[]).to_str().unwrap(), case, &copies[order[0]], &copies[order[1]]])
+                    .env("LOAD_FLAGS", flags)
+            };
+            run().ok();
+            for accounting in ["", "sqlite"] {
+                let outcome = run().preloaded().env("SQALLOC_ACCOUNTING", accounting).ok();
+                assert_eq!(served(&outcome), [case != "tail_call", true], "{outcome:#?}");
             }
         }
     }
+}
+
+#[test]
+fn a_copy_whose_calls_go_to_another_is_left_alone() {
+    let [first, second, ..] = copies();
+    for flags in ["g", "lg"] {
+        let run = || Run::new(&[loader(&[]).to_str().unwrap(), "together", &first, &second]).env("LOAD_FLAGS", flags);
+        run().ok();
+        let outcome = run().preloaded().env("SQALLOC_HARD_LIMIT", "64M").ok();
+        assert!(outcome.report["copies"][1]["reason"].as_str().unwrap().contains("another copy"), "{outcome:#?}");
+    }
+}
+
+#[test]
+fn loads_that_we_do_not_hear_of_are_caught_up_with() {
+    let [first, second, ..] = copies();
+    for (case, flags) in [("together", ""), ("together", "l"), ("in_turn", ""), ("tail_call", "")] {
+        let run = Run::new(&[loader(&[UNHEARD]).to_str().unwrap(), case, &first, &second]).env("LOAD_FLAGS", flags);
+        assert_eq!(served(&run.preloaded().ok()), [case != "tail_call", true]);
+    }
+}
+
+#[test]
+fn more_copies_than_we_can_serve_still_run() {
+    let plugins = (0..17).map(|index| plugin(&Sqlite::Plain.shared(&format!("lib{index}.so"), false), &[]));
+    let words: Vec<String> =
+        [loader(&[]).to_str().unwrap().into(), "tail_call".into()].into_iter().chain(plugins).collect();
+    let outcome = Run::new(&words).preloaded().env("SQALLOC_HARD_LIMIT", "64M").finish();
+    assert!(
+        outcome.status.success() && outcome.stderr.contains("over 16 copies") && served(&outcome).len() == 17,
+        "{outcome:#?}"
+    );
+}
+
+#[test]
+fn a_closed_sqlite_is_unloaded() {
+    let sqlite = Sqlite::Plain.shared("liba.so", false);
+    let run =
+        || Run::new(&[loader(&[]).to_str().unwrap(), "reloaded", &plugin(&sqlite, &[]), sqlite.to_str().unwrap()]);
+    run().ok();
+    let outcome = run().preloaded().ok();
+    assert!(served(&outcome) == [true] && outcome.report["accounting"] == "ledger", "{outcome:#?}");
 }
 
 #[test]
@@ -121,21 +185,14 @@ fn a_second_copy_or_a_wrapper_may_have_blocks_of_any_shape() {
 }
 
 #[test]
-fn an_open_by_tail_call_works_or_is_refused() {
-    let [first, second] = ["liba.so", "libb.so"].map(|name| plugin(&Sqlite::Plain.shared(name, false), &[]));
-    let loader = loader(&[]).to_str().unwrap().to_owned();
-    assert_eq!(Run::new(&[&loader, "tail_call", &first]).preloaded().ok().stdout, "0");
-    let ambiguous = Run::new(&[&loader, "tail_call", &first, &second]).preloaded().finish();
-    assert!(ambiguous.stdout == "1" && ambiguous.stderr.contains("which copy"), "{ambiguous:#?}");
-}
-
-#[test]
-fn attaching_may_race_with_initialization() {
-    let (loader, plugin) = (loader(&[]), plugin(&Sqlite::Plain.shared("libsqlite3.so.0", true), &[]));
-    for head_start in 0..400 {
-        let words = [loader.to_str().unwrap(), "race_to_initialize", &plugin, &(head_start * 200).to_string()];
-        let outcome = Run::new(&words).preloaded().finish();
-        assert!(outcome.status.success() && !outcome.report.is_null(), "{outcome:#?}");
+fn threads_may_race_to_initialize() {
+    let plugin = plugin(&Sqlite::Plain.shared("libsqlite3.so.0", false), &[]);
+    for loader in [loader(&[]), loader(&[UNHEARD])] {
+        for head_start in 0..200 {
+            Run::new(&[loader.to_str().unwrap(), "race_to_initialize", &plugin, &(head_start * 400).to_string()])
+                .preloaded()
+                .ok();
+        }
     }
 }
 
@@ -149,22 +206,31 @@ fn other_libraries_hooks_may_use_sqlite() {
 }
 
 #[test]
-fn a_sqlite_initialized_before_us_keeps_its_heap() {
+fn a_sqlite_that_a_constructor_initializes_is_served() {
     let early = plugin(&Sqlite::Plain.shared("libsqlite3.so.0", true), &["-DINITIALIZE_EARLY"]);
     for loader in [loader(&[]), loader(&["-Wl,--no-as-needed", &early])] {
-        Run::new(&[loader.to_str().unwrap(), "together", &early]).preloaded().ok_but_inactive("before sqalloc");
+        Run::new(&[loader.to_str().unwrap(), "together", &early]).preloaded().ok();
     }
-    let second = plugin(&Sqlite::Plain.shared("libb.so", false), &[]);
-    Run::new(&[loader(&[]).to_str().unwrap(), "together", &early, &second]).preloaded().ok();
 }
 
 #[test]
-fn callers_that_pass_us_by_still_read_true_figures() {
-    let run = |symbolic| {
-        Run::new(&[loader(&[]), "by_handle".into(), Sqlite::Plain.shared("libsqlite3.so.0", symbolic)]).preloaded()
+fn a_sqlite_initialized_before_us_keeps_its_heap() {
+    let early = plugin(&Sqlite::Plain.shared("libsqlite3.so.0", true), &["-DINITIALIZE_EARLY"]);
+    let run = |plugins: &[&str]| {
+        Run::new(&[&[loader(&[UNHEARD]).to_str().unwrap(), "together"], plugins].concat()).preloaded()
     };
-    assert_eq!(run(false).ok().report["accounting"], "sqlite");
-    run(true).ok_but_inactive("no call to it came through sqalloc");
+    run(&[&early]).ok_but_inactive("before sqalloc");
+    assert_eq!(served(&run(&[&early, &copies()[1]]).ok()), [false, true]);
+    let capped = run(&[&early]).env("SQALLOC_HARD_LIMIT", "100k").finish();
+    assert!(!capped.status.success() && capped.stderr.contains("(7) == SQLITE_OK"), "{capped:#?}");
+}
+
+#[test]
+fn callers_that_use_dlsym_read_true_figures() {
+    for (symbolic, counter) in [(false, "ledger"), (true, "sqlite")] {
+        let run = Run::new(&[loader(&[]), "by_handle".into(), Sqlite::Plain.shared("libsqlite3.so.0", symbolic)]);
+        assert_eq!(run.preloaded().ok().report["accounting"], counter);
+    }
 }
 
 #[test]
@@ -181,8 +247,18 @@ fn a_program_without_sqlite_runs_as_before() {
 }
 
 #[test]
-fn a_static_sqlite_is_left_alone() {
-    Run::new(&[Program::build("examples/query.c", Route::Stock).path]).preloaded().ok_but_inactive("statically");
+fn a_static_sqlite_is_served_if_its_symbols_are_exported() {
+    let outcome = Run::new(&[Program::build("examples/query.c", Route::Stock).path]).preloaded().ok();
+    assert!(outcome.report["accounting"] == "sqlite" && bytes_in_use(&outcome.stdout) > 0, "{outcome:#?}");
+
+    let hidden = Cc::source("examples/query.c").input(Sqlite::Plain.object()).args(["-lm", "-ldl"]).build("query");
+    Run::new(&[&hidden]).preloaded().ok_but_inactive("statically");
+    let warned =
+        Run::new(&[&hidden]).env("LD_PRELOAD", shared_library()).env("SQALLOC_SOFT_LIMIT", "1M").succeeds().stderr;
+    assert!(
+        warned.lines().count() == 1 && warned.contains("SQALLOC_SOFT_LIMIT does not reach the SQLite in query"),
+        "{warned}"
+    );
 }
 
 #[test]

@@ -25,6 +25,7 @@ fn a_bad_value_gets_one_line_and_the_program_runs_on() {
         ("FAIL_AT", "number"),
         ("FAIL_FROM", "number"),
         ("HUGE_PAGES", "0 or 1"),
+        ("PAGE_CACHE", "sqalloc or sqlite"),
         ("STATS", "json"),
     ];
     for (name, takes) in variables.map(|(name, takes)| (format!("SQALLOC_{name}"), takes)) {

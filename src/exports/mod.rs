@@ -9,6 +9,7 @@ mod embedded;
 pub mod loader;
 mod sqalloc;
 pub mod sqlite3;
+pub mod testing;
 
 /// Makes the calling crate a C library that stands in front of SQLite.
 ///

@@ -12,7 +12,9 @@ use core::ffi::c_int;
 pub fn status(served: &Served, sqlite: &Sqlite, code: c_int, reset: bool) -> Result<Status, c_int> {
     // After a shutdown the figures stay its own, until another copy starts.
     let is_first = served::first().is_none() || served.is_first();
-    let has_our_cache = is_first && served.pages.get() == Pages::Sqalloc;
+    // SQLite's own cache still has the scratch pages, so if it has counted none, it was built not to.
+    let counts_pages = || sqlite.status(SQLITE_STATUS_PAGECACHE_OVERFLOW, false).is_ok_and(|(_, most)| most > 0);
+    let has_our_cache = || is_first && served.pages.get() == Pages::Sqalloc && counts_pages();
     let counted = (is_first && served.mode.get() == Mode::Ledger)
         .then(|| ledger::status(code, reset, |mark| LEDGER.figures(mark)));
     match (code, counted.flatten()) {
@@ -20,12 +22,11 @@ pub fn status(served: &Served, sqlite: &Sqlite, code: c_int, reset: bool) -> Res
             Ok(((now - LEDGER.aside()).max(0), (peak - LEDGER.aside()).max(0)))
         }
         (_, Some(status)) => Ok(status),
-        // SQLite's own cache still has the scratch pages.
-        (SQLITE_STATUS_PAGECACHE_OVERFLOW, _) if has_our_cache => {
+        (SQLITE_STATUS_PAGECACHE_OVERFLOW, _) if has_our_cache() => {
             let (theirs, ours) = (sqlite.status(code, reset)?, figures::overflow(reset));
             Ok((theirs.0 + ours.0, theirs.1 + ours.1))
         }
-        (SQLITE_STATUS_PAGECACHE_SIZE, _) if has_our_cache => {
+        (SQLITE_STATUS_PAGECACHE_SIZE, _) if has_our_cache() => {
             sqlite.status(code, reset).map(|(now, largest)| (now, largest.max(figures::largest_overflow(reset))))
         }
         _ => sqlite.status(code, reset),

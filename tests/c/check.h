@@ -4,6 +4,7 @@
 
 #define _GNU_SOURCE
 #include <pthread.h>
+#include <stdarg.h>
 #include <stdint.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -19,6 +20,8 @@
 #pragma weak sqalloc_get_stats
 #pragma weak sqalloc_reset_peak
 #pragma weak sqalloc_trim
+#pragma weak sqalloc_release_pages
+#pragma weak sqalloc_set_page_cache
 #pragma weak sqalloc_fail_at
 #pragma weak sqalloc_fail_from
 #pragma weak sqalloc_faults_fired
@@ -175,6 +178,15 @@ static inline sqlite3 *open_database(const char *name) {
 }
 
 static inline int try_sql(sqlite3 *db, const char *sql) { return sqlite3_exec(db, sql, NULL, NULL, NULL); }
+
+__attribute__((format(printf, 2, 3))) static inline void run_sql(sqlite3 *db, const char *format, ...) {
+  char sql[1000];
+  va_list values;
+  va_start(values, format);
+  vsnprintf(sql, sizeof sql, format, values);
+  va_end(values);
+  OK(try_sql(db, sql));
+}
 
 static inline long long query_number(sqlite3 *db, const char *sql) {
   sqlite3_stmt *statement;

@@ -4,7 +4,10 @@
 #include <dlfcn.h>
 
 static void *load(const char *path) {
-  void *handle = dlopen(path, RTLD_NOW | RTLD_LOCAL);
+  /* LOAD_FLAGS has a letter for each flag that differs from RTLD_NOW | RTLD_LOCAL. */
+  const char *flags = getenv("LOAD_FLAGS") ? getenv("LOAD_FLAGS") : "";
+  void *handle = dlopen(path, (strchr(flags, 'l') ? RTLD_LAZY : RTLD_NOW) | (strchr(flags, 'g') ? RTLD_GLOBAL : 0) |
+                                  (strchr(flags, 'd') ? RTLD_DEEPBIND : 0));
   if (!handle) fprintf(stderr, "%s\n", dlerror());
   CHECK(handle);
   return handle;
@@ -12,7 +15,7 @@ static void *load(const char *path) {
 
 #define FUNCTION(handle, type, name, parameters) ((type(*) parameters)dlsym(handle, name))
 
-static void *plugins[4];
+static void *plugins[24];
 static int plugin_count;
 
 static void *work_in_each(void *unused) {
@@ -53,11 +56,39 @@ static void beside_another_allocator(void) {
   }
 }
 
-/* Prints the result of opening through the last plug-in. */
+/* Opens through the last plug-in, and checks that its copy is the one that grew. */
 static void tail_call(void) {
   void *db, *last = NULL;
   for (int i = 0; arguments[i]; i++) last = load(arguments[i]);
-  printf("%d", FUNCTION(last, int, "plugin_open", (void **))(&db));
+  OK(FUNCTION(last, int, "plugin_open", (void **))(&db));
+  CHECK_THAT(FUNCTION(last, long long, "plugin_used", (void))(), >, 0);
+  if (arguments[1]) CHECK_THAT(FUNCTION(load(arguments[0]), long long, "plugin_used", (void))(), ==, 0);
+}
+
+/* A SQLite that is closed goes away, and its limit with it. Arguments: the plug-in and its SQLite. */
+static void reloaded(void) {
+  for (int round = 0; round < 40; round++) {
+    void *plugin = load(arguments[0]);
+    CHECK_THAT(FUNCTION(plugin, long long, "plugin_work", (void))(), >, 200000);
+    CHECK_THAT(FUNCTION(plugin, long long, "sqlite3_hard_heap_limit64", (long long))(1000), ==, 0);
+    OK(dlclose(plugin));
+    CHECK(!dlopen(arguments[1], RTLD_NOW | RTLD_NOLOAD));
+  }
+}
+
+/* Each copy has its own figures and limits. */
+static void apart(void) {
+  void *both[2] = {load(arguments[0]), load(arguments[1])}, *blocks[2];
+  for (int i = 0; i < 2; i++) {
+    FUNCTION(both[i], long long, "sqlite3_hard_heap_limit64", (long long))((2 + 4 * i) * MIB);
+    CHECK((blocks[i] = FUNCTION(both[i], void *, "sqlite3_malloc", (int))((1 + 4 * i) * MIB)));
+  }
+  for (int i = 0; i < 2; i++) {
+    CHECK_THAT(FUNCTION(both[i], long long, "plugin_used", (void))() / MIB, ==, 1 + 4 * i);
+    CHECK(!FUNCTION(both[i], void *, "sqlite3_malloc", (int))(MIB));
+    CHECK_THAT(FUNCTION(both[i], long long, "plugin_work", (void))(), >, 200000);
+  }
+  for (int i = 0; i < 2; i++) FUNCTION(both[i], void, "plugin_free", (void *))(blocks[i]);
 }
 
 static void race_to_initialize(void) {
@@ -106,4 +137,4 @@ static void open_and_close(void) {
 }
 
 MAIN(CASE(together), CASE(in_turn), CASE(beside_another_allocator), CASE(tail_call), CASE(race_to_initialize),
-     CASE(by_handle), CASE(open_and_close))
+     CASE(by_handle), CASE(open_and_close), CASE(reloaded), CASE(apart))

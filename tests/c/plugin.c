@@ -3,7 +3,7 @@
 #include <sys/mman.h>
 
 #ifdef INITIALIZE_EARLY
-/* A needed library's constructor runs before a preloaded one's, and this call does not come to sqalloc. */
+/* A needed library's constructor runs before a preloaded one's. */
 __attribute__((constructor)) static void initialize_early(void) { sqlite3_vfs_find(NULL); }
 #endif
 

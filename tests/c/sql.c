@@ -167,6 +167,42 @@ static void wrapped_after_shutdown(void) {
   wrapped_allocator();
 }
 
+static int wiped;
+
+static void wiping_free(void *block) {
+  own_enter();
+  wiped++;
+  wrapped.xFree(memset(block, 0, (size_t)wrapped.xSize(block)));
+  own_leave();
+}
+
+static int init_then_wrap(void *data) {
+  sqlite3_mem_methods methods;
+  OK(wrapped.xInit(data));
+  OK(sqlite3_config(SQLITE_CONFIG_GETMALLOC, &methods));
+  methods.xMalloc = wrapping_malloc, methods.xFree = wiping_free;
+  return sqlite3_config(SQLITE_CONFIG_MALLOC, &methods);
+}
+
+/* As SQLCipher does. */
+static void wrapped_after_init(void) {
+  OK(sqlite3_config(SQLITE_CONFIG_GETMALLOC, &wrapped));
+  sqlite3_mem_methods methods = wrapped;
+  methods.xInit = init_then_wrap;
+  OK(sqlite3_config(SQLITE_CONFIG_MALLOC, &methods));
+  run_threads(4, do_some_sql);
+  sqlite3_free(must_allocate(10));
+  CHECK(own.mallocs > 1000 && wiped == own.mallocs && own.overlaps == 0 && sqlite3_memory_highwater(0) > 0);
+  hard_limit_by_pragma();
+  CHECK(sqlite3_memory_used() == 0 && wiped == own.mallocs);
+}
+
+static void own_allocator_without_memstatus(void) {
+  OK(sqlite3_config(SQLITE_CONFIG_MALLOC, &own_methods));
+  OK(sqlite3_config(SQLITE_CONFIG_MEMSTATUS, 0));
+  sqlite3_free(must_allocate(5 * MIB));
+}
+
 static sqlite3_pcache_methods2 wrapped_cache;
 static int fetches;
 
@@ -269,4 +305,4 @@ MAIN(CASE(threaded), CASE(hard_limit_by_pragma), CASE(hard_limit_by_function), C
      CASE(large_sort_in_small_blocks), CASE(other_status_codes), CASE(largest_request_is_not_rounded),
      CASE(own_allocator), CASE(wrapped_allocator), CASE(wrapped_after_shutdown), CASE(own_page_cache), CASE(own_heap),
      CASE(single_threaded), CASE(restarts), CASE(forks_once), CASE(own_allocator_after_a_changed_table),
-     CASE(other_options_keep_their_arguments))
+     CASE(other_options_keep_their_arguments), CASE(wrapped_after_init), CASE(own_allocator_without_memstatus))

@@ -39,11 +39,16 @@ pub fn out_dir() -> PathBuf {
     directory
 }
 
+/// Where cargo unpacked a dev-dependency.
+pub fn crate_folder(name: &str) -> PathBuf {
+    let mut packages = METADATA["packages"].as_array().expect("cargo lists packages").iter();
+    let package = packages.find(|package| package["name"] == name).expect("it is a dev-dependency");
+    path_in(&package["manifest_path"]).with_file_name("")
+}
+
 /// The folder with `sqlite3.c` and `sqlite3.h`, inside the libsqlite3-sys crate.
 pub fn amalgamation() -> PathBuf {
-    let mut packages = METADATA["packages"].as_array().expect("cargo lists packages").iter();
-    let package = packages.find(|package| package["name"] == "libsqlite3-sys").expect("it is a dev-dependency");
-    path_in(&package["manifest_path"]).with_file_name("sqlite3")
+    crate_folder("libsqlite3-sys").join("sqlite3")
 }
 
 static RELEASE: LazyLock<PathBuf> = LazyLock::new(|| {

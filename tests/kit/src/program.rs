@@ -23,7 +23,7 @@ pub enum Route {
     PreloadedSystem,
     /// Preloaded over a library linked with `-Bsymbolic-functions`.
     PreloadedSymbolic,
-    /// Preloaded over [`Sqlite::Checked`].
+    /// Preloaded over a library linked in the usual way: [`Sqlite::Checked`], unless another is named.
     PreloadedChecked,
 }
 
@@ -72,20 +72,26 @@ impl Program {
 
     /// The same, with more compiler options.
     pub fn build_with(source: &str, route: Route, options: &[&str]) -> Self {
+        let sqlite = if route == Route::PreloadedChecked { Sqlite::Checked } else { Sqlite::Plain };
+        Self::build_on(sqlite, source, route, options)
+    }
+
+    /// The same, on another build of SQLite.
+    pub fn build_on(sqlite: Sqlite, source: &str, route: Route, options: &[&str]) -> Self {
         let cc = Cc::source(source).args(["-O1", "-rdynamic"]).args(options);
-        let shared = |build: Sqlite, symbolic: bool| build.shared("libsqlite3.so.0", symbolic);
+        let shared = |symbolic: bool| sqlite.shared("libsqlite3.so.0", symbolic);
         let cc = match route {
-            Route::Stock => cc.arg("-DSTOCK").input(Sqlite::Plain.object()),
+            Route::Stock => cc.arg("-DSTOCK").input(sqlite.object()),
             Route::AloneShared => cc.arg("-DALONE").link(shared_library()),
             Route::AloneStatic => cc.arg("-DALONE").input(static_library()),
-            Route::Replaced => cc.input(Sqlite::Plain.object_without_mem1()).input(static_library()),
-            Route::InstalledShared => cc.arg("-DINSTALLED").link(shared(Sqlite::Plain, false)).input(static_library()),
+            Route::Replaced => cc.input(sqlite.object_without_mem1()).input(static_library()),
+            Route::InstalledShared => cc.arg("-DINSTALLED").link(shared(false)).input(static_library()),
             Route::InstalledStatic => {
-                cc.args(["-DINSTALLED", "-DSTATIC_SQLITE"]).input(static_library()).input(Sqlite::Plain.object())
+                cc.args(["-DINSTALLED", "-DSTATIC_SQLITE"]).input(static_library()).input(sqlite.object())
             }
             Route::PreloadedSystem => cc.arg("-DPRELOADED").link(Sqlite::system().expect("`preloaded` checked")),
-            Route::PreloadedSymbolic => cc.arg("-DPRELOADED").link(shared(Sqlite::Plain, true)),
-            Route::PreloadedChecked => cc.arg("-DPRELOADED").link(shared(Sqlite::Checked, false)),
+            Route::PreloadedSymbolic => cc.arg("-DPRELOADED").link(shared(true)),
+            Route::PreloadedChecked => cc.arg("-DPRELOADED").link(shared(false)),
         };
         let name = source.rsplit(['/', '.']).nth(1).expect("a C file");
         Self { path: cc.args(["-lm", "-ldl"]).build(name), route }

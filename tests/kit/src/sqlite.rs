@@ -14,6 +14,10 @@ pub enum Sqlite {
     Fast,
     /// Optimized and without lookaside, as Debian builds it.
     FastNoLookaside,
+    /// Optimized, with `SQLITE_ENABLE_MEMORY_MANAGEMENT`, which puts one lock round every page fetch.
+    FastManaged,
+    /// Unoptimized, with these options.
+    With(&'static [&'static str]),
 }
 
 impl Sqlite {
@@ -23,6 +27,8 @@ impl Sqlite {
             Self::Checked => &["-O0", "-DSQLITE_DEBUG", "-DSQLITE_ENABLE_MEMORY_MANAGEMENT"],
             Self::Fast => &["-O2"],
             Self::FastNoLookaside => &["-O2", "-DSQLITE_OMIT_LOOKASIDE"],
+            Self::FastManaged => &["-O2", "-DSQLITE_ENABLE_MEMORY_MANAGEMENT"],
+            Self::With(options) => options,
         };
         // The system's Perl and Tcl bindings need the last three.
         let features = ["FTS5", "MEMSYS5", "COLUMN_METADATA", "PREUPDATE_HOOK", "UNLOCK_NOTIFY"];

@@ -1,0 +1,88 @@
+//! Sandboxes, resource limits, small stacks, signals and sanitizers: what stock SQLite runs under, we do.
+
+use kit::{Program, Route, Run, has_tool, shared_library};
+
+const HOSTS: &str = "tests/c/hosts.c";
+const ROUTES: [Route; 5] =
+    [Route::Stock, Route::Replaced, Route::PreloadedSymbolic, Route::InstalledShared, Route::InstalledStatic];
+
+fn everywhere(words: &[&str]) -> impl Iterator<Item = Run> {
+    ROUTES.into_iter().map(move |route| Program::build(HOSTS, route).run_under(&["timeout", "-sKILL", "120"], words))
+}
+
+macro_rules! cases {
+    ($($case:ident),+) => {
+        $(#[test]
+        fn $case() {
+            for route in ROUTES {
+                Program::build(HOSTS, route).run(&[stringify!($case)]).ok();
+            }
+        })+
+    };
+}
+
+cases!(little_data, little_address_space, locked_memory, reused_stderr, closed_stderr, nothing_is_logged);
+
+#[test]
+fn small_stack() {
+    for route in ROUTES {
+        for backend in ["heap", "system", "fixed"] {
+            Program::build(HOSTS, route).run(&["small_stack"]).env("SQALLOC_BACKEND", backend).ok();
+        }
+    }
+}
+
+/// The cases use SIGALRM, so `timeout` ends a hang. It has no SQLite, and must not report.
+fn survives(run: Run) {
+    let outcome = run.env("SQALLOC_LAUNCHED", "1").ok();
+    assert!(outcome.report.is_null() || outcome.report["active"] == true);
+}
+
+#[test]
+fn fork_in_a_handler() {
+    everywhere(&["fork_in_a_handler"]).for_each(survives);
+}
+
+#[test]
+fn exit_in_a_handler() {
+    (0..10).flat_map(|_| everywhere(&["exit_in_a_handler"])).for_each(survives);
+}
+
+#[test]
+fn only_the_system_calls_that_the_manual_lists() {
+    let page = std::fs::read_to_string(kit::root().join("docs/hosts.md")).unwrap();
+    let table = page.split("## System calls").nth(1).unwrap().split("\n## ").next().unwrap();
+    let cells = table.lines().filter_map(|line| line.strip_prefix("| `")?.split('|').next());
+    let listed = cells.flat_map(|cell| cell.split(['`', ',', ' '])).filter(|name| !name.is_empty());
+    // And the end of the process.
+    let names: Vec<String> = listed.chain(["exit_group"]).map(|name| format!("SYS_{name}")).collect();
+    let script = format!("echo '{}' | cc -E -P -include sys/syscall.h - | tail -n 1", names.join(" "));
+    let numbers = Run::new(&["sh", "-c", &script]).ok().stdout;
+    let words: Vec<&str> = ["only_listed_system_calls"].into_iter().chain(numbers.split_whitespace()).collect();
+    assert!(words.len() > 10 && words[1..].iter().all(|number| number.parse::<u32>().is_ok()), "{words:?}");
+    for route in &ROUTES[1..] {
+        Program::build(HOSTS, *route).run(&words).env("SQALLOC_HARD_LIMIT", "1G").ok();
+    }
+    let without_mmap = Program::build(HOSTS, Route::Replaced).run(&[&words[..1], &words[2..]].concat()).finish();
+    assert!(!without_mmap.status.success(), "the filter kills nothing");
+}
+
+#[test]
+fn sanitizers_start_and_see_each_block() {
+    for sanitizer in ["-fsanitize=address", "-fsanitize=leak"] {
+        if has_tool(&["sh", "-c", &format!("echo 'int main(){{}}' | cc {sanitizer} -xc - -o /dev/null")]) {
+            let outcome =
+                Program::build_with(HOSTS, Route::PreloadedSymbolic, &[sanitizer]).run(&["open_at_exit"]).ok();
+            assert_eq!(outcome.report["backend"], "system");
+        }
+    }
+}
+
+#[test]
+fn only_the_launched_process_reports_that_it_has_no_sqlite() {
+    let script =
+        "export SQALLOC_LAUNCHED=$$ SQALLOC_STATS=1 LD_PRELOAD=\"$0\"; exec bash -c 'env true; (exit); echo $$'";
+    let outcome = Run::new(&["sh", "-c", script, shared_library().to_str().unwrap()]).succeeds();
+    assert_eq!(outcome.stderr.lines().count(), 1, "{outcome:#?}");
+    assert!(outcome.stderr.ends_with(&format!("[bash, pid {}]", outcome.stdout.trim())), "{outcome:#?}");
+}
