@@ -1,12 +1,24 @@
-//! Rejects unsupported targets and, on request, checks the committed C header.
+//! Picks the platform layer in `src/os` and, on request, checks the committed C header.
 
 use std::env;
 
 fn main() {
     println!("cargo::rerun-if-changed=build.rs");
-    let target = env::var("TARGET").unwrap_or_default();
-    if !(target.starts_with("x86_64-") && target.ends_with("-linux-gnu")) {
-        println!("cargo::error=sqalloc supports x86-64 Linux with glibc, not {target}");
+    let cfg = |name: &str| env::var(format!("CARGO_CFG_{name}")).unwrap_or_default();
+    let (os, arch, library) = (cfg("TARGET_OS"), cfg("TARGET_ARCH"), cfg("TARGET_ENV"));
+    // The manifests under `packaging/` spell out the same condition for Linux.
+    let layer = match (&*os, &*arch, &*library) {
+        _ if env::var_os("CARGO_CFG_SQALLOC_PORTABLE").is_some() || cfg("TARGET_POINTER_WIDTH") != "64" => "portable",
+        ("linux", "x86_64" | "aarch64", "gnu" | "musl") => "linux",
+        ("windows", "x86_64", _) => "windows",
+        _ => "portable",
+    };
+    println!("cargo::rustc-check-cfg=cfg(os_layer, values(\"linux\", \"windows\", \"portable\"))");
+    println!("cargo::rustc-cfg=os_layer=\"{layer}\"");
+
+    println!("cargo::rustc-check-cfg=cfg(tls_in_assembly)");
+    if library == "gnu" && (layer == "windows" || (layer == "linux" && cfg!(feature = "initial-exec-tls"))) {
+        println!("cargo::rustc-cfg=tls_in_assembly");
     }
     #[cfg(feature = "check-header")]
     check_header();

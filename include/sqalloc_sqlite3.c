@@ -7,12 +7,16 @@
  *     cc -Ipath/to/amalgamation program.c sqalloc_sqlite3.c -lsqalloc
  */
 
-/* Off Windows, this choice of allocator compiles none at all. SQLite allows only one choice. */
+/* SQLite allows only one choice of allocator, and this one is a few empty functions. */
 #undef SQLITE_SYSTEM_MALLOC
 #undef SQLITE_ZERO_MALLOC
 #undef SQLITE_MEMDEBUG
 #undef SQLITE_WIN32_MALLOC
-#define SQLITE_WIN32_MALLOC 1
+#define SQLITE_ZERO_MALLOC 1
+
+/* SQLite defines this function with (void) and calls it with (), so its calls come to ours. */
+static void sqallocSetDefault(void);
+#define sqlite3MemSetDefault(nothing) sqallocSetDefault##nothing(nothing)
 
 /*
  * SQLite's own definitions of the functions below, and its calls to them, get
@@ -55,9 +59,19 @@ static const sqalloc_host *sqallocHost(void) {
   return &host;
 }
 
-SQLITE_PRIVATE void sqlite3MemSetDefault(void) { sqalloc_host_attach(sqallocHost()); }
+static void sqallocSetDefault(void) {
+  (void)sqallocSetDefaultvoid; /* SQLite's own, which nothing calls now. */
+  sqalloc_host_attach(sqallocHost());
+}
 
-__attribute__((constructor(102))) static void sqallocStart(void) {
+#ifdef _MSC_VER
+static void sqallocStart(void);
+#pragma section(".CRT$XCU", read)
+__declspec(allocate(".CRT$XCU")) void (*sqalloc_start)(void) = sqallocStart;
+#else
+__attribute__((constructor(102)))
+#endif
+static void sqallocStart(void) {
   (void)sqallocHost();
   /* SQLite fills in its mutex methods without a lock, so racing threads could undo sqalloc's change to them. */
 #if !defined(SQLITE_MUTEX_OMIT) && !defined(SQLITE_OMIT_WSD)
@@ -65,20 +79,76 @@ __attribute__((constructor(102))) static void sqallocStart(void) {
 #endif
 }
 
-/* Every option takes at most three integers or pointers, which x86-64 passes alike. */
+/*
+ * Passes an option's arguments on with their own types. A number stands for the option that SQLite 3.31
+ * lacks. For those that the library follows, `first` gets the first argument, or whether it is a buffer.
+ */
+static int sqallocConfigure(int option, va_list arguments, int *first) {
+  switch (option) {
+  case SQLITE_CONFIG_SINGLETHREAD:
+  case SQLITE_CONFIG_MULTITHREAD:
+  case SQLITE_CONFIG_SERIALIZED:
+    return sqalloc_inner_config(option);
+  case SQLITE_CONFIG_MEMSTATUS:
+  case SQLITE_CONFIG_URI:
+  case SQLITE_CONFIG_COVERING_INDEX_SCAN:
+  case SQLITE_CONFIG_WIN32_HEAPSIZE:
+  case SQLITE_CONFIG_PMASZ:
+  case SQLITE_CONFIG_STMTJRNL_SPILL:
+  case SQLITE_CONFIG_SMALL_MALLOC:
+  case SQLITE_CONFIG_SORTERREF_SIZE:
+    *first = va_arg(arguments, int);
+    return sqalloc_inner_config(option, *first);
+  case SQLITE_CONFIG_LOOKASIDE: {
+    int size = va_arg(arguments, int);
+    return sqalloc_inner_config(option, size, va_arg(arguments, int));
+  }
+  case SQLITE_CONFIG_MALLOC:
+  case SQLITE_CONFIG_GETMALLOC:
+  case SQLITE_CONFIG_MUTEX:
+  case SQLITE_CONFIG_GETMUTEX:
+  case SQLITE_CONFIG_PCACHE2:
+  case SQLITE_CONFIG_GETPCACHE2:
+  case SQLITE_CONFIG_PCACHE_HDRSZ:
+  case 30: /* SQLITE_CONFIG_ROWID_IN_VIEW */
+    return sqalloc_inner_config(option, va_arg(arguments, void *));
+  case SQLITE_CONFIG_PAGECACHE:
+  case SQLITE_CONFIG_HEAP: {
+    void *buffer = va_arg(arguments, void *);
+    int size = va_arg(arguments, int);
+    *first = buffer != 0;
+    return sqalloc_inner_config(option, buffer, size, va_arg(arguments, int));
+  }
+  case SQLITE_CONFIG_LOG:
+  case SQLITE_CONFIG_SQLLOG: {
+    typedef void (*Function)(void);
+    Function function = va_arg(arguments, Function);
+    return sqalloc_inner_config(option, function, va_arg(arguments, void *));
+  }
+  case SQLITE_CONFIG_MMAP_SIZE: {
+    sqlite3_int64 size = va_arg(arguments, sqlite3_int64);
+    return sqalloc_inner_config(option, size, va_arg(arguments, sqlite3_int64));
+  }
+  case SQLITE_CONFIG_MEMDB_MAXSIZE:
+    return sqalloc_inner_config(option, va_arg(arguments, sqlite3_int64));
+  default: {
+    /* An option that is newer than this file. Four words carry any that SQLite has had so far. */
+    void *words[4];
+    int i;
+    for (i = 0; i < 4; i++) words[i] = va_arg(arguments, void *);
+    return sqalloc_inner_config(option, words[0], words[1], words[2], words[3]);
+  }
+  }
+}
+
 SQLITE_API int sqlite3_config(int option, ...) {
-  intptr_t first, second, third;
-  int result;
+  int result, first = 0, follows = !sqlite3GlobalConfig.isInit;
   va_list arguments;
+  if (follows) sqalloc_host_configuring(sqallocHost());
   va_start(arguments, option);
-  first = va_arg(arguments, intptr_t);
-  second = va_arg(arguments, intptr_t);
-  third = va_arg(arguments, intptr_t);
+  result = sqallocConfigure(option, arguments, &first);
   va_end(arguments);
-  if (sqlite3GlobalConfig.isInit) return sqalloc_inner_config(option, first, second, third);
-  sqalloc_host_configuring(sqallocHost());
-  result = sqalloc_inner_config(option, first, second, third);
-  sqalloc_host_configured(sqallocHost(), result == SQLITE_OK ? option : 0, (int)first);
+  if (follows) sqalloc_host_configured(sqallocHost(), result == SQLITE_OK ? option : 0, first);
   return result;
 }
 

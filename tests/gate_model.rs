@@ -42,9 +42,7 @@ impl Cache {
 }
 
 fn check(patience: u32, takes: usize) {
-    let mut model = loom::model::Builder::new();
-    model.preemption_bound = Some(3);
-    model.check(move || {
+    sync::check(move || {
         let cache = Cache::new();
         let owned = cache.clone();
         let owner = thread::spawn(move || (0..2).for_each(|_| owned.add_a_page()));

@@ -15,6 +15,7 @@ mod sync;
 use account::{Account, Owner, WINDOW};
 use books::{Books, Change, Mark};
 use loom::thread;
+use sync::check;
 
 const BLOCK: i64 = 10_000;
 
@@ -60,24 +61,32 @@ impl Thread {
             *cache += 1;
             Some(())
         };
-        let on_credit = self
-            .owner()
-            .visit_for(bytes as usize)
-            .and_then(|mut visit| visit.try_spend(bytes as usize, touch).or_else(|| visit.try_book(bytes, 1, touch)));
+        let (owner, size) = (self.owner(), bytes as usize);
+        let on_credit = owner.visit_for(size).and_then(|mut visit| visit.try_spend(size, touch));
+        let on_credit = on_credit.or_else(|| owner.visit_slowly_for(size)?.try_book(bytes, 1, touch));
         on_credit.is_some() || self.ledger.book(Some(self.owner()), Change { bytes, blocks: 1, request: bytes })
     }
 
     fn free(self, bytes: i64) {
-        if !self.owner().try_refund(bytes as usize, |cache| std::mem::replace(cache, 1) < 100) {
+        let touch = |cache: &mut u32| std::mem::replace(cache, 1) < 100;
+        let slowly = || self.owner().visit()?.try_book(-bytes, -1, |cache| touch(cache).then_some(()));
+        if !self.owner().try_refund(bytes as usize, touch) && slowly().is_none() {
             self.ledger.book(Some(self.owner()), Change { bytes: -bytes, blocks: -1, request: 0 });
         }
     }
 }
 
-fn check(scenario: fn()) {
-    let mut model = loom::model::Builder::new();
-    model.preemption_bound = Some(3);
-    model.check(scenario);
+#[test]
+fn a_thread_keeps_its_account_with_either_barrier() {
+    check(|| {
+        let ledger = new_ledger();
+        let worker = Thread::warm(ledger);
+        // A trip to the books would deadlock, which loom reports.
+        let _held = ledger.books.lock();
+        assert!(worker.allocate(BLOCK));
+        worker.free(BLOCK);
+        assert_eq!(worker.owner().visit_for(1).is_some(), sync::barrier::light_suffices());
+    });
 }
 
 #[test]

@@ -135,7 +135,9 @@ fn allocate_slowly(request: usize) -> Option<Block> {
     pressure::persist(change.bytes, || {
         if let (Some(owner), Some(class)) = (owner, Class::for_request(size)) {
             let take = |cache: &mut Cache| cache.allocate(class);
-            if let Some(block) = owner.visit_for(request).and_then(|mut visit| visit.try_book(change.bytes, 1, take)) {
+            if let Some(block) =
+                owner.visit_slowly_for(request).and_then(|mut visit| visit.try_book(change.bytes, 1, take))
+            {
                 return Ok(block);
             }
             // Taking the block first saves a second trip to the books, and is easily undone.
@@ -168,7 +170,7 @@ unsafe fn resize_slowly(block: Block, request: usize) -> Option<Block> {
             // SAFETY: checked above, and of its class.
             let relocate = |cache: &mut Cache| unsafe { cache.relocate(block, old, new) };
             if let Some(moved) =
-                owner.visit_for(request).and_then(|mut visit| visit.try_book(change.bytes, 0, relocate))
+                owner.visit_slowly_for(request).and_then(|mut visit| visit.try_book(change.bytes, 0, relocate))
             {
                 return Ok(moved);
             }

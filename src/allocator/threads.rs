@@ -34,7 +34,7 @@ static EXIT_HOOK: OnceLock<Option<ExitHook>> = OnceLock::new();
 /// Lets threads open accounts from now on. Calls must not overlap each other or a fork.
 pub fn enable() {
     EXIT_HOOK.get_or_init(|| {
-        barrier::is_available().then(barrier::register_if_cheap)?;
+        barrier::light_suffices().then(barrier::register_if_cheap);
         ExitHook::new(on_thread_exit)
     });
 }

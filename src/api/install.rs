@@ -16,7 +16,7 @@ pub fn install(accounting: Accounting) -> Option<bool> {
     if !crate::interpose::loading::has_static_sqlite() {
         return crate::interpose::loading::install(accounting);
     }
-    let served = registry::register(Sqlite::linked()?)?;
+    let served = registry::register(Sqlite::linked().or_else(Sqlite::first_loaded)?)?;
     served.is_permanent.store(true, Release);
     Some(attach::install(served, accounting))
 }

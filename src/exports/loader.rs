@@ -4,16 +4,15 @@ use crate::interpose::loading;
 use crate::process;
 use core::ffi::c_char;
 
-/// Does only what is safe before libc is initialized. The result is ignored.
-#[unsafe(link_section = "sqalloc_always")]
-pub extern "C" fn at_relocation() -> usize {
+/// Does only what is safe before libc is initialized.
+#[inline(always)]
+pub fn at_relocation() {
     process::at_relocation();
-    0
 }
 
 /// Our constructor.
-#[unsafe(link_section = "sqalloc_always")]
-pub extern "C" fn at_load() {
+#[inline(always)]
+pub fn at_load() {
     loading::at_start();
 }
 

@@ -11,33 +11,36 @@ mod sqalloc;
 pub mod sqlite3;
 pub mod testing;
 
-/// Makes the calling crate a C library that stands in front of SQLite.
-///
-/// `$define!(name, register)` must define the symbol `name` as a jump to the function of that name in
-/// [`sqlite3`], with the return address as one more argument, in `register`.
+/// Makes the calling crate a `shared` library or an `archive` that stands in front of SQLite, as far as the
+/// platform allows. Each name leads to the function in [`sqlite3`], which also takes its caller's address.
 #[doc(hidden)]
 #[macro_export]
 macro_rules! c_library {
-    ($define:ident) => {
-        $define!(sqlite3_initialize, "rdi");
-        $define!(sqlite3_shutdown, "rdi");
-        $define!(sqlite3_memory_used, "rdi");
-        $define!(sqlite3_malloc, "rsi");
-        $define!(sqlite3_malloc64, "rsi");
-        $define!(sqlite3_free, "rsi");
-        $define!(sqlite3_msize, "rsi");
-        $define!(sqlite3_memory_highwater, "rsi");
-        $define!(sqlite3_soft_heap_limit, "rsi");
-        $define!(sqlite3_soft_heap_limit64, "rsi");
-        $define!(sqlite3_hard_heap_limit64, "rsi");
-        $define!(sqlite3_realloc, "rdx");
-        $define!(sqlite3_realloc64, "rdx");
-        $define!(sqlite3_status, "r8");
-        $define!(sqlite3_status64, "r8");
-        $define!(sqlite3_config, "r8");
+    ($kind:ident) => {
+        #[allow(unused_imports, reason = "each platform needs only some")]
+        use {
+            core::ffi::{c_int, c_void},
+            $crate::exports::*,
+        };
 
-        #[used]
-        #[unsafe(link_section = ".init_array.00101")]
-        static AT_LOAD: extern "C" fn() = $crate::exports::loader::at_load;
+        $crate::define_symbols! { $kind, sqlite3:
+            fn sqlite3_initialize() -> c_int;
+            fn sqlite3_shutdown() -> c_int;
+            fn sqlite3_memory_used() -> i64;
+            fn sqlite3_malloc(size: c_int) -> *mut c_void;
+            fn sqlite3_malloc64(size: u64) -> *mut c_void;
+            fn sqlite3_free(block: *mut c_void);
+            fn sqlite3_msize(block: *mut c_void) -> u64;
+            fn sqlite3_memory_highwater(reset: c_int) -> i64;
+            fn sqlite3_soft_heap_limit(limit: c_int);
+            fn sqlite3_soft_heap_limit64(limit: i64) -> i64;
+            fn sqlite3_hard_heap_limit64(limit: i64) -> i64;
+            fn sqlite3_realloc(block: *mut c_void, size: c_int) -> *mut c_void;
+            fn sqlite3_realloc64(block: *mut c_void, size: u64) -> *mut c_void;
+            fn sqlite3_status(code: c_int, current: *mut c_int, highwater: *mut c_int, reset: c_int) -> c_int;
+            fn sqlite3_status64(code: c_int, current: *mut i64, highwater: *mut i64, reset: c_int) -> c_int;
+            fn sqlite3_config(option: c_int, a: *mut c_void, b: *mut c_void, c: *mut c_void) -> c_int;
+        }
+        $crate::define_loader_hooks!($kind, loader);
     };
 }

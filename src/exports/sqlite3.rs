@@ -98,7 +98,7 @@ pub unsafe extern "C" fn sqlite3_msize(block: *mut c_void, caller: usize) -> u64
     unsafe { alone::msize(block) }
 }
 
-/// On x86-64 a variadic call passes integers and pointers in the same registers as any other.
+/// Wherever this is exported, a variadic call passes integers and pointers in the same registers as any other.
 pub unsafe extern "C" fn sqlite3_config(
     option: c_int,
     a: *mut c_void,

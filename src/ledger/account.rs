@@ -3,6 +3,9 @@
 //! The owner raises `busy`, then reads the gate. A recall shuts the gate, then waits for `busy` to fall.
 //! The barrier between the two steps on each side means at least one sees the other, so the owner's side
 //! needs no atomic read-modify-write. Only the owner reopens the gate, under the books' lock.
+//!
+//! Where the light side of the barrier does not suffice, the gate that the fast paths read is never opened.
+//! The slow paths then find it shut, pay for a fence, and go by a second copy.
 
 use super::sync::{AtomicBool, AtomicI64, Backoff, UnsafeCell, barrier};
 use core::cell::Cell;
@@ -40,6 +43,9 @@ pub struct Account<C> {
     /// The last such peaks.
     dip: AtomicI64,
     rise: AtomicI64,
+    /// The gate again, for those who come after a fence.
+    fenced_window: AtomicI64,
+    fenced_largest: AtomicI64,
     /// The rest is guarded by the books' lock.
     pub(super) lent_window: Cell<i64>,
     pub(super) previous: Cell<Option<NonNull<Self>>>,
@@ -77,6 +83,8 @@ impl<C> Account<C> {
             ceiling: zero(),
             dip: AtomicI64::new(NO_DIP),
             rise: zero(),
+            fenced_window: zero(),
+            fenced_largest: zero(),
             lent_window: Cell::new(0),
             previous: Cell::new(None),
             next: Cell::new(None),
@@ -96,6 +104,7 @@ impl<C> Account<C> {
     pub(super) fn shut(&self) {
         self.spare_window.store(0, Relaxed);
         self.largest.store(0, Relaxed);
+        self.fenced_window.store(0, Relaxed);
     }
 
     /// After `shut` and the heavy barrier, waits out the last visit that got through.
@@ -123,8 +132,14 @@ impl<C> Account<C> {
         self.floor.store(loan.floor, Relaxed);
         self.ceiling.store(loan.ceiling, Relaxed);
         // The floor only sinks from here, so credit stays within the window.
-        self.spare_window.store(pack(loan.window - loan.floor, 0), Relaxed);
-        self.largest.store(loan.largest.min(WINDOW), Relaxed);
+        let (window, largest) = (pack(loan.window - loan.floor, 0), loan.largest.min(WINDOW));
+        self.fenced_window.store(window, Relaxed);
+        if barrier::light_suffices() {
+            self.spare_window.store(window, Relaxed);
+            self.largest.store(largest, Relaxed);
+        } else {
+            self.fenced_largest.store(largest, Relaxed);
+        }
     }
 
     /// # Safety
@@ -174,7 +189,22 @@ impl<'a, C> Owner<'a, C> {
     /// Enters, unless the gate is shut.
     #[inline(always)]
     pub fn visit(self) -> Option<Visit<'a, C>> {
-        Some(self.knock()).filter(|_| self.account.spare_window.load(Relaxed) > 0)
+        Some(self.knock()).filter(|_| self.account.spare_window.load(Relaxed) > 0 || self.is_open_after_fence())
+    }
+
+    #[inline(always)]
+    fn is_open_after_fence(self) -> bool {
+        core::hint::cold_path();
+        barrier::full();
+        self.account.fenced_window.load(Relaxed) > 0
+    }
+
+    /// As [`visit_for`](Self::visit_for), for slow paths: it also gets in where that takes a fence.
+    #[inline(always)]
+    pub fn visit_slowly_for(self, request: usize) -> Option<Visit<'a, C>> {
+        let allows = |largest: &AtomicI64| request.wrapping_sub(1) < largest.load(Relaxed) as usize;
+        let Account { largest, fenced_largest, .. } = self.account;
+        Some(self.knock()).filter(|_| allows(largest) || (allows(fenced_largest) && self.is_open_after_fence()))
     }
 
     /// Enters, unless the gate is shut or `request` is 0, above [`WINDOW`] or the largest so far.
@@ -239,7 +269,7 @@ impl<C> Visit<'_, C> {
         let before = account.balance();
         let (credit, blocks) = (before.credit - bytes, before.blocks + blocks);
         let (mut floor, mut ceiling) = (account.floor.load(Relaxed), account.ceiling.load(Relaxed));
-        let fits = credit >= 0 && credit - floor < account.spare_window.load(Relaxed) >> 32;
+        let fits = credit >= 0 && credit - floor < account.fenced_window.load(Relaxed) >> 32;
         // A count that drifts for ever is settled before it can overflow its half.
         if !fits || ceiling - blocks > 2 * MAX_CEILING {
             return None;

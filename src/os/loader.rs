@@ -1,69 +1,15 @@
-//! What the dynamic loader knows: which modules there are, and the call stack.
-//!
-//! `dlopen`, `dlsym` and `dladdr` take a lock that is held while constructors run, and a constructor may
-//! call us. So none of our locks may be held round [`pin`], [`global_symbol`], [`finished_modules`] or [`Frame`].
+//! The program's modules, and the call stack.
 
-pub use super::elf::{Import, Module};
-use super::lock::{ForkLock, Turnstile};
-use core::ffi::{CStr, c_char, c_int, c_void};
-use core::ptr::{self, NonNull};
-use core::{fmt, mem, slice};
+#[cfg(os_layer = "windows")]
+pub use super::platform::loader::is_own_function;
+pub(crate) use super::platform::loader::weak;
+pub use super::platform::loader::{Frame, Module, backtrace, fork_lock, has_sanitizer, module_at, pin, walk};
+#[cfg(feature = "interpose")]
+pub use super::platform::loader::{Import, finished_modules, generation, global_symbol};
 
-/// A forked child inherits the lock that `dl_iterate_phdr` takes, so walks are kept apart from forks.
-static WALKING: Turnstile = Turnstile::new();
-
-pub fn fork_lock() -> &'static dyn ForkLock {
-    WALKING.fork_lock()
-}
-
-/// A function that may not be linked at all. Stable Rust has no weak references.
-macro_rules! weak {
-    ($name:literal as $type:ty) => {{
-        let function: Option<$type>;
-        // SAFETY: loads the symbol's GOT entry, which is null or a function of the type given.
-        unsafe {
-            let address: *const core::ffi::c_void;
-            core::arch::asm!(
-                concat!(".weak ", $name),
-                concat!("mov {}, qword ptr [rip + ", $name, "@GOTPCREL]"),
-                out(reg) address,
-                options(nostack, preserves_flags, nomem, pure),
-            );
-            function = core::mem::transmute::<*const core::ffi::c_void, Option<$type>>(address);
-        }
-        function
-    }};
-}
-
-pub(crate) use weak;
-
-/// Calls `visit` for each module until it returns true.
-fn walk(mut visit: &mut dyn FnMut(&libc::dl_phdr_info) -> bool) {
-    unsafe extern "C" fn step(info: *mut libc::dl_phdr_info, _: usize, visit: *mut c_void) -> c_int {
-        // SAFETY: the loader passes a valid record, and the pointer that `walk` gave it.
-        unsafe { (*visit.cast::<&mut dyn FnMut(&libc::dl_phdr_info) -> bool>())(&*info) }.into()
-    }
-    // SAFETY: `visit` outlives the call.
-    WALKING.pass_again(|| unsafe { libc::dl_iterate_phdr(Some(step), (&raw mut visit).cast()) });
-}
-
-/// The first result that `visit` gives, in load order. No module is unloaded meanwhile; walks may nest.
-pub fn find_map<T>(mut visit: impl FnMut(Module) -> Option<T>) -> Option<T> {
-    let (mut found, mut index) = (None, 0);
-    walk(&mut |info| {
-        // SAFETY: the record describes this many headers, which last as long as the module.
-        let headers = unsafe { slice::from_raw_parts(info.dlpi_phdr, info.dlpi_phnum.into()) };
-        // SAFETY: null, or a C string that lasts as long as the module.
-        let path = if info.dlpi_name.is_null() { c"" } else { unsafe { CStr::from_ptr(info.dlpi_name) } };
-        found = visit(Module { index, bias: info.dlpi_addr as usize, headers, path });
-        index += 1;
-        found.is_some()
-    });
-    found
-}
-
+/// The first module, in load order, that is wanted.
 pub fn find(mut is_wanted: impl FnMut(Module) -> bool) -> Option<Module> {
-    find_map(|module| is_wanted(module).then_some(module))
+    walk(&mut is_wanted)
 }
 
 pub fn for_each(mut visit: impl FnMut(Module)) {
@@ -73,98 +19,7 @@ pub fn for_each(mut visit: impl FnMut(Module)) {
     });
 }
 
-pub fn module_at(address: usize) -> Option<Module> {
-    find(|module| module.range().contains(&address))
-}
-
 /// The module that holds this library.
 pub fn own_module() -> Option<Module> {
     module_at(own_module as *const () as usize)
-}
-
-/// A number that rises whenever a module is loaded or unloaded.
-pub fn generation() -> u64 {
-    let mut changes = 0;
-    walk(&mut |info| {
-        changes = info.dlpi_adds + info.dlpi_subs;
-        true
-    });
-    changes
-}
-
-/// How many modules, from the first, are fully relocated; and the generation at which that held. The
-/// loader lists a module before it is.
-pub fn finished_modules() -> (usize, u64) {
-    loop {
-        let (before, mut count) = (generation(), 0);
-        for_each(|_| count += 1);
-        // It waits for any load under way on another thread.
-        global_symbol(c"malloc");
-        if generation() == before {
-            return (count, before);
-        }
-    }
-}
-
-/// Makes `dlclose` leave a module in place. glibc runs any constructors of it and its dependencies that
-/// are still to come.
-pub fn pin(module: Module) {
-    if module.index > 0 {
-        // SAFETY: RTLD_NOLOAD loads nothing new, and the handle is never closed.
-        checked(unsafe { libc::dlopen(module.path.as_ptr(), libc::RTLD_LAZY | libc::RTLD_NOLOAD) });
-    }
-}
-
-/// Finds a symbol as the loader would for this library. The module that has it then stays loaded.
-pub fn global_symbol(name: &CStr) -> Option<usize> {
-    // SAFETY: `name` is a C string.
-    checked(unsafe { libc::dlsym(libc::RTLD_DEFAULT, name.as_ptr()) }).map(|found| found.addr().get())
-}
-
-/// Whether the program runs under a sanitizer that has to see each block, and each pointer in one.
-pub fn has_sanitizer() -> bool {
-    type Marker = unsafe extern "C" fn();
-    let markers = [
-        weak!("__asan_init" as Marker),
-        weak!("__lsan_do_leak_check" as Marker),
-        weak!("__msan_init" as Marker),
-        weak!("__tsan_init" as Marker),
-    ];
-    markers.iter().any(Option::is_some)
-}
-
-/// Clears the message of a failed call, which the program would take for its own.
-fn checked(result: *mut c_void) -> Option<NonNull<c_void>> {
-    if result.is_null() {
-        // SAFETY: no preconditions.
-        unsafe { libc::dlerror() };
-    }
-    NonNull::new(result)
-}
-
-/// Fills `frames` with return addresses, innermost first, and leaves the rest as it is.
-pub fn backtrace(frames: &mut [usize]) {
-    // SAFETY: `frames` has room for this many pointers.
-    unsafe { libc::backtrace(frames.as_mut_ptr().cast(), frames.len() as c_int) };
-}
-
-/// Prints a return address as `function (file+offset)`, the offset being one for `addr2line`.
-pub struct Frame(pub usize);
-
-impl fmt::Display for Frame {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let call = self.0 - 1;
-        // SAFETY: all zeros is a valid `Dl_info`.
-        let mut info: libc::Dl_info = unsafe { mem::zeroed() };
-        // SAFETY: the address is only compared, and `info` is writable.
-        if unsafe { libc::dladdr(ptr::without_provenance(call), &mut info) } == 0 {
-            return write!(out, "{call:#x}");
-        }
-        let text = |name: *const c_char| {
-            // SAFETY: `dladdr` gives NULL or a string inside a loaded module.
-            NonNull::new(name.cast_mut()).and_then(|name| unsafe { CStr::from_ptr(name.as_ptr()) }.to_str().ok())
-        };
-        let (function, file) = (text(info.dli_sname).unwrap_or("?"), text(info.dli_fname).unwrap_or("?"));
-        write!(out, "{function} ({file}+{:#x})", call - info.dli_fbase.addr())
-    }
 }

@@ -1,15 +1,15 @@
 //! The library's locks: parking_lot mutexes that never park.
 //!
 //! Parking goes through a process-wide table that allocates, so it can abort when memory is out, and
-//! that `fork` copies in whatever state it finds it. Waiters here sleep on a futex of their own.
+//! that `fork` copies in whatever state it finds it. Waiters here sleep on a word of their own.
 
+use super::platform::thread;
 use super::tls::LOCKS_HELD;
-use super::{keeping_errno, thread};
+use core::hint;
 use core::mem::{self, ManuallyDrop};
 use core::ops::{Deref, DerefMut};
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 use core::sync::atomic::{AtomicU32, AtomicUsize, compiler_fence, fence};
-use core::{hint, ptr};
 use parking_lot::{Mutex, MutexGuard};
 
 const SPINS: usize = 100;
@@ -65,7 +65,7 @@ impl<T> Lock<T> {
             fence(SeqCst);
             match self.mutex.try_lock() {
                 Some(held) => return held,
-                None => self.futex(libc::FUTEX_WAIT),
+                None => thread::wait_while_one(&self.contended),
             }
         }
     }
@@ -75,18 +75,9 @@ impl<T> Lock<T> {
         // Pairs with the fence in `wait`: either it sees the mutex free or we see its flag.
         fence(SeqCst);
         if self.contended.load(Relaxed) == 1 && self.contended.swap(0, Relaxed) == 1 {
-            self.futex(libc::FUTEX_WAKE);
+            thread::wake_one(&self.contended);
         }
         count_held(-1);
-    }
-
-    /// Sleeps while `contended` is 1, or wakes one sleeper.
-    #[cold]
-    fn futex(&self, operation: libc::c_int) {
-        let (word, forever) = (self.contended.as_ptr(), ptr::null::<libc::timespec>());
-        let operation = operation | libc::FUTEX_PRIVATE_FLAG;
-        // SAFETY: `word` is a live, aligned 32-bit value.
-        keeping_errno(|| unsafe { libc::syscall(libc::SYS_futex, word, operation, 1, forever) });
     }
 }
 
@@ -130,6 +121,13 @@ impl<T> ForkLock for Lock<T> {
         unsafe { self.mutex.force_unlock() };
         self.after_unlocking();
     }
+}
+
+/// For a platform that has nothing to hold.
+impl ForkLock for () {
+    fn hold(&self) {}
+
+    unsafe fn release(&self) {}
 }
 
 /// A lock round calls that may come back into the library on the same thread.

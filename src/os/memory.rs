@@ -1,135 +1,16 @@
-//! Memory from the kernel and from libc.
+//! Memory from the OS and from libc.
+//!
+//! A *mapping* starts on a multiple of 4 KiB, and is resized and given up whole. A *region* is aligned to its
+//! size, which is [`REGION`], and is mapped from its start as far as it is needed.
 
-use super::keeping_errno;
-use core::ffi::c_int;
-use core::ptr::{self, NonNull};
-use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+pub use super::platform::memory::{
+    HUGE_PAGE, REGION, collapse, grow_region, keep_first_page, map, map_region, page_size, populate, populate_huge,
+    prefetch, remap, shrink_region, unmap, unmap_region,
+};
+use core::ffi::c_void;
+use core::ptr::NonNull;
 
-/// The size and alignment of a transparent huge page.
-pub const HUGE_PAGE: usize = 2 << 20;
-
-pub fn page_size() -> usize {
-    // SAFETY: no preconditions; glibc answers from memory, with no system call.
-    unsafe { libc::sysconf(libc::_SC_PAGESIZE) as usize }
-}
-
-/// Starts to fetch a cache line. Any address will do, even null.
-#[inline(always)]
-pub fn prefetch(address: *const u8) {
-    use core::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-    // SAFETY: a prefetch never faults.
-    unsafe { _mm_prefetch::<_MM_HINT_T0>(address.cast()) }
-}
-
-fn mapped(address: *mut libc::c_void) -> Option<NonNull<u8>> {
-    if address == libc::MAP_FAILED { None } else { NonNull::new(address.cast()) }
-}
-
-fn map_near(hint: usize, len: usize) -> Option<NonNull<u8>> {
-    let (access, kind) = (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS);
-    // SAFETY: without MAP_FIXED, a new mapping overlaps nothing.
-    mapped(unsafe { libc::mmap(ptr::without_provenance_mut(hint), len, access, kind, -1, 0) })
-}
-
-/// Maps `len` zeroed bytes.
-pub fn map(len: usize) -> Option<NonNull<u8>> {
-    map_near(0, len)
-}
-
-/// Maps the first `len` bytes of a region of `size` bytes, aligned to its size, and `lead` more before
-/// them. Returns the aligned address. All three are multiples of the page size.
-///
-/// The rest costs nothing until [`grow_region`] asks for it, not even address space, which `ulimit -v`
-/// and `mlockall` would count. Huge pages are off until [`populate_huge`] asks for one.
-pub fn map_region(lead: usize, len: usize, size: usize) -> Option<NonNull<u8>> {
-    let start = map_far_away(lead, len, size).or_else(|| map_and_cut(lead, len, size))?;
-    // SAFETY: the new mapping, which has `lead + len` bytes; this advice changes no content.
-    unsafe {
-        advise(start, lead + len, libc::MADV_NOHUGEPAGE);
-        Some(start.add(lead))
-    }
-}
-
-fn map_at(address: usize, len: usize) -> Option<NonNull<u8>> {
-    let start = map_near(address, len)?;
-    if start.addr().get() != address {
-        // SAFETY: just mapped, and nobody else knows it.
-        unsafe { unmap(start, len) };
-    }
-    (start.addr().get() == address).then_some(start)
-}
-
-/// Tries aligned addresses well below the kernel's own choice, where other mappings will not soon be in
-/// the way of growth.
-fn map_far_away(lead: usize, len: usize, size: usize) -> Option<NonNull<u8>> {
-    const DISTANCE: usize = 1 << 34;
-    const PLACES: usize = 1024;
-    static TRIES: AtomicUsize = AtomicUsize::new(0);
-
-    let probe = map(page_size())?;
-    // SAFETY: just mapped, and nobody else knows it.
-    unsafe { unmap(probe, page_size()) };
-    // Every other place is left empty, for the lead of the region above it.
-    let highest = probe.addr().get() / (2 * size) * (2 * size);
-    (0..16).find_map(|_| {
-        let offset = DISTANCE + TRIES.fetch_add(1, Relaxed) % PLACES * 2 * size;
-        map_at(highest.checked_sub(offset + lead).filter(|&address| address > DISTANCE)?, lead + len)
-    })
-}
-
-fn map_and_cut(lead: usize, len: usize, size: usize) -> Option<NonNull<u8>> {
-    let start = map(lead + 2 * size)?;
-    let skip = (start.addr().get() + lead).next_multiple_of(size) - lead - start.addr().get();
-    // SAFETY: `skip < size`, so the three parts lie in the new mapping, which nobody else knows.
-    unsafe {
-        unmap(start, skip);
-        unmap(start.add(skip + lead + len), 2 * size - skip - len);
-        Some(start.add(skip))
-    }
-}
-
-/// Maps more of a region, from `len` to `new_len`. It fails if something else has taken those addresses.
-pub fn grow_region(base: NonNull<u8>, len: usize, new_len: usize) -> bool {
-    let more = keeping_errno(|| map_at(base.addr().get() + len, new_len - len));
-    // SAFETY: this advice changes no content.
-    more.inspect(|&start| unsafe { advise(start, new_len - len, libc::MADV_NOHUGEPAGE) }).is_some()
-}
-
-/// # Safety
-/// The region has `len` bytes mapped, and those from `new_len` on are not in use.
-pub unsafe fn shrink_region(base: NonNull<u8>, len: usize, new_len: usize) {
-    // SAFETY: the caller's promise.
-    unsafe { unmap(base.add(new_len), len - new_len) }
-}
-
-/// # Safety
-/// The region has `len` bytes mapped, was made with this `lead` and `size`, and is never used again.
-pub unsafe fn unmap_region(base: NonNull<u8>, lead: usize, len: usize, _size: usize) {
-    // SAFETY: the caller's promise.
-    unsafe { unmap(base.sub(lead), lead + len) }
-}
-
-/// # Safety
-/// The range is ours, starts on a page, and is never used again.
-pub unsafe fn unmap(start: NonNull<u8>, len: usize) {
-    // SAFETY: the caller gives the range up.
-    if len > 0 && keeping_errno(|| unsafe { libc::munmap(start.as_ptr().cast(), len) }) != 0 {
-        // At the kernel's map limit a mapping cannot be split, but its memory can still go back.
-        // SAFETY: as above.
-        unsafe { discard(start, len) };
-    }
-}
-
-/// Resizes a mapping, moving it if need be. On failure it is untouched.
-///
-/// # Safety
-/// The range is a whole result of [`map`] or `remap`, and nothing else points into it.
-pub unsafe fn remap(start: NonNull<u8>, len: usize, new_len: usize) -> Option<NonNull<u8>> {
-    // SAFETY: the caller owns the mapping.
-    mapped(unsafe { libc::mremap(start.as_ptr().cast(), len, new_len, libc::MREMAP_MAYMOVE) })
-}
-
-/// Gives back the whole pages inside a range. They stay mapped, and read as zero.
+/// Gives back the whole pages inside a range. They stay mapped, and lose their content.
 ///
 /// # Safety
 /// The range is mapped and its content is not needed.
@@ -139,75 +20,35 @@ pub unsafe fn discard(start: NonNull<u8>, len: usize) {
     let whole = len.saturating_sub(skip) / page * page;
     if whole > 0 {
         // SAFETY: rounded inward, so only the caller's bytes are lost.
-        unsafe { advise(start.add(skip), whole, libc::MADV_DONTNEED) };
+        unsafe { super::platform::memory::discard_pages(start.add(skip), whole) };
     }
 }
 
-/// Faults a range in with one call. Before Linux 5.14 it does nothing.
-pub fn populate(start: NonNull<u8>, len: usize) {
-    let skip = start.addr().get() % page_size();
-    // SAFETY: the page that holds `start` is mapped, and populating changes no content.
-    unsafe { advise(start.sub(skip), skip + len, libc::MADV_POPULATE_WRITE) };
-}
+mod c {
+    use super::c_void;
 
-/// Faults in the [`HUGE_PAGE`] at `start`, as a huge page if the kernel has one.
-pub fn populate_huge(start: NonNull<u8>) {
-    advise_as_huge(start, libc::MADV_POPULATE_WRITE);
-}
-
-/// Makes the resident [`HUGE_PAGE`] at `start` a huge page. Before Linux 6.1 it does nothing.
-pub fn collapse(start: NonNull<u8>) {
-    if system_allows_huge_pages() {
-        advise_as_huge(start, libc::MADV_COLLAPSE);
+    unsafe extern "C" {
+        pub safe fn malloc(len: usize) -> *mut c_void;
+        pub fn realloc(start: *mut c_void, len: usize) -> *mut c_void;
+        pub fn free(start: *mut c_void);
     }
-}
-
-/// `advice` must be one that changes no content.
-fn advise_as_huge(start: NonNull<u8>, advice: c_int) {
-    // The page stays huge after the last, but khugepaged will not refill parts that are discarded later.
-    for advice in [libc::MADV_HUGEPAGE, advice, libc::MADV_NOHUGEPAGE] {
-        // SAFETY: none of the three changes content.
-        unsafe { advise(start, HUGE_PAGE, advice) };
-    }
-}
-
-/// Collapsing would override an administrator's "never".
-fn system_allows_huge_pages() -> bool {
-    let (path, mut text) = (c"/sys/kernel/mm/transparent_hugepage/enabled", [0_u8; 64]);
-    // SAFETY: `text` has the length given. Raw calls, because a thread can be cancelled in libc's.
-    keeping_errno(|| unsafe {
-        let file = libc::syscall(libc::SYS_openat, libc::AT_FDCWD, path.as_ptr(), libc::O_RDONLY | libc::O_CLOEXEC);
-        libc::syscall(libc::SYS_read, file, text.as_mut_ptr(), text.len());
-        libc::syscall(libc::SYS_close, file);
-    });
-    text.starts_with(b"[always]") || text.starts_with(b"always [madvise]")
-}
-
-/// Advice is only ever an optimization, so failure is ignored.
-///
-/// # Safety
-/// If `advice` destroys content, the range's content is not needed.
-unsafe fn advise(start: NonNull<u8>, len: usize, advice: c_int) {
-    // SAFETY: the caller's promise.
-    keeping_errno(|| unsafe { libc::madvise(start.as_ptr().cast(), len, advice) });
 }
 
 /// libc's `malloc`.
 pub fn malloc(len: usize) -> Option<NonNull<u8>> {
-    // SAFETY: no preconditions.
-    NonNull::new(unsafe { libc::malloc(len) }.cast())
+    NonNull::new(c::malloc(len).cast())
 }
 
 /// # Safety
 /// `start` is a live result of [`malloc`] or `realloc`, and `len` is not 0.
 pub unsafe fn realloc(start: NonNull<u8>, len: usize) -> Option<NonNull<u8>> {
     // SAFETY: the caller's promise.
-    NonNull::new(unsafe { libc::realloc(start.as_ptr().cast(), len) }.cast())
+    NonNull::new(unsafe { c::realloc(start.as_ptr().cast(), len) }.cast())
 }
 
 /// # Safety
 /// `start` is a live result of [`malloc`] or [`realloc`], and is never used again.
 pub unsafe fn free(start: NonNull<u8>) {
     // SAFETY: the caller's promise.
-    unsafe { libc::free(start.as_ptr().cast()) }
+    unsafe { c::free(start.as_ptr().cast()) }
 }

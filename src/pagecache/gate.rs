@@ -5,6 +5,9 @@
 //! side means that at least one sees the other. The taker leaves the gate shut until the owner next comes,
 //! so an idle cache costs the heavy barrier only once.
 //!
+//! Where the light side of the barrier does not suffice, a gate is never `OPEN`, only `FENCED`. The fast paths
+//! then turn away, and the slow one pays for a fence.
+//!
 //! `tests/gate_model.rs` compiles this file against loom's version of `sync`.
 
 use super::sync::{AtomicBool, AtomicU8, Backoff, barrier};
@@ -13,6 +16,11 @@ use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 const OPEN: u8 = 0;
 const SHUT: u8 = 1;
 const SEIZED: u8 = 2;
+const FENCED: u8 = 3;
+
+fn open() -> u8 {
+    if barrier::light_suffices() { OPEN } else { FENCED }
+}
 
 pub struct Gate {
     busy: AtomicBool,
@@ -27,10 +35,10 @@ pub struct Seized<'a>(&'a Gate);
 
 impl Gate {
     pub fn new() -> Self {
-        Self { busy: AtomicBool::new(false), state: AtomicU8::new(OPEN) }
+        Self { busy: AtomicBool::new(false), state: AtomicU8::new(open()) }
     }
 
-    /// For the owner, which is not inside already. `None` if a taker has been here.
+    /// For the owner, which is not inside already. `None` if a taker has been here, or it takes a fence.
     #[inline(always)]
     pub fn try_enter(&self) -> Option<Inside<'_>> {
         self.busy.store(true, Relaxed);
@@ -48,10 +56,17 @@ impl Gate {
     fn reopen(&self) -> Inside<'_> {
         let backoff = Backoff::default();
         loop {
-            if self.state.compare_exchange(SHUT, OPEN, Acquire, Relaxed) == Err(SEIZED) {
-                backoff.wait();
-            } else if let Some(inside) = self.try_enter() {
-                return inside;
+            match self.state.load(Relaxed) {
+                SEIZED => backoff.wait(),
+                SHUT => _ = self.state.compare_exchange(SHUT, open(), Acquire, Relaxed),
+                _ => {
+                    self.busy.store(true, Relaxed);
+                    barrier::full();
+                    let inside = Inside(self);
+                    if matches!(self.state.load(Acquire), OPEN | FENCED) {
+                        return inside;
+                    }
+                }
             }
         }
     }
@@ -59,12 +74,12 @@ impl Gate {
     /// For one taker at a time. It gives up if the owner is still inside after `patience` waits, as one
     /// that a fork left behind is for ever.
     pub fn seize(&self, mut patience: u32) -> Option<Seized<'_>> {
-        if self.state.swap(SEIZED, Acquire) == OPEN {
+        if self.state.swap(SEIZED, Acquire) != SHUT {
             barrier::heavy();
             let backoff = Backoff::default();
             while self.busy.load(Acquire) {
                 if patience == 0 {
-                    self.state.store(OPEN, Release);
+                    self.state.store(open(), Release);
                     return None;
                 }
                 patience -= 1;

@@ -11,22 +11,14 @@ mod text;
 use crate::allocator::control::{self, Kind};
 use crate::backends::debug;
 use crate::os::stderr::{self, Stderr};
-use crate::os::{loader, process};
+use crate::os::{self, loader, process};
 use crate::serve::{survey, warning};
 use crate::{api, figures, settings};
 use core::fmt::Write;
 use core::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use report::Report;
 
-/// Ahead of the program's own constructors.
-#[used]
-#[unsafe(link_section = ".init_array.00100")]
-static AT_LOAD: extern "C" fn() = at_load;
-
-/// After the program's `atexit` handlers and destructors, so those may still free.
-#[used]
-#[unsafe(link_section = ".fini_array.00100")]
-static AT_EXIT: extern "C" fn() = at_exit;
+os::at_load_and_exit!(at_load, at_exit);
 
 /// Whether the linker already marked this module as never to be unloaded.
 static IS_PERMANENT: AtomicBool = AtomicBool::new(false);
@@ -43,8 +35,8 @@ pub fn at_relocation() {
     fork::register();
 }
 
-#[unsafe(link_section = "sqalloc_always")]
-extern "C" fn at_load() {
+#[inline(always)]
+fn at_load() {
     fork::register();
     if !IS_PERMANENT.load(Relaxed) {
         // SQLite and exiting threads hold pointers into this library.
@@ -66,8 +58,8 @@ fn prepare_to_speak() {
     }
 }
 
-#[unsafe(link_section = "sqalloc_always")]
-extern "C" fn at_exit() {
+#[inline(always)]
+fn at_exit() {
     if settings::is_any_set() || control::kind() == Kind::Debug {
         speak();
     }

@@ -113,6 +113,11 @@ impl Sqlite {
         from_functions!(function)
     }
 
+    /// The first that a module exports, which then stays loaded.
+    pub fn first_loaded() -> Option<Self> {
+        loader::find(is_in).inspect(|&module| loader::pin(module)).and_then(Self::in_module)
+    }
+
     /// An address that tells it from other copies.
     pub fn id(&self) -> usize {
         self.host.libversion as usize

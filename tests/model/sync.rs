@@ -22,10 +22,34 @@ impl Backoff {
     }
 }
 
-/// The two sides together promise what two fences do.
 pub mod barrier {
+    thread_local! {
+        /// Loom runs all the threads of a model on one real thread.
+        pub(super) static LIGHT_SUFFICES: std::cell::Cell<bool> = const { std::cell::Cell::new(true) };
+    }
+
+    pub fn light_suffices() -> bool {
+        LIGHT_SUFFICES.get()
+    }
+
+    /// With the OS's help the two sides promise what two fences do. Without, this one promises nothing.
     pub fn light() {
+        light_suffices().then(full);
+    }
+
+    pub fn full() {
         loom::sync::atomic::fence(std::sync::atomic::Ordering::SeqCst);
     }
-    pub use light as heavy;
+
+    pub use full as heavy;
+}
+
+/// Runs the scenario through its interleavings, with and without the OS's barrier.
+pub fn check(scenario: impl Fn() + Copy + Send + Sync + 'static) {
+    for light_suffices in [true, false] {
+        barrier::LIGHT_SUFFICES.set(light_suffices);
+        let mut model = loom::model::Builder::new();
+        model.preemption_bound = Some(3);
+        model.check(scenario);
+    }
 }

@@ -10,8 +10,8 @@ use core::ptr::NonNull;
 
 /// The granule of spans and runs. It need not be the OS's page size.
 pub const UNIT: usize = 4096;
-pub const UNITS: usize = 16384;
-const SIZE: usize = UNITS * UNIT;
+pub const UNITS: usize = SIZE / UNIT;
+const SIZE: usize = memory::REGION;
 pub const HUGE_UNITS: usize = HUGE_PAGE / UNIT;
 
 /// The free units, as the page lock guards them. All zeros is a chunk with none.

@@ -135,10 +135,9 @@ pub unsafe fn free(block: Block) {
         // SAFETY: the block is the whole run.
         return unsafe { pages::give(start, len / UNIT) };
     }
-    let page = memory::page_size().min(len);
     note_mapped(len, 0);
-    // SAFETY: the block is the whole mapping; all but its first page goes.
-    unsafe { memory::unmap(start.add(page), len - page) };
+    // SAFETY: the block is the whole mapping.
+    let Some(start) = (unsafe { memory::keep_first_page(start, len) }) else { return };
     let mut tombstones = TOMBSTONES.lock();
     let oldest = tombstones.0[0].replace(start);
     tombstones.0.rotate_left(1);

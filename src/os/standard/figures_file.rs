@@ -1,7 +1,7 @@
 //! The file by the standard library alone. Unlike on Linux, making it may use Rust's allocator for the path,
 //! and nothing guards against a limit on the size of files.
 
-use super::failure::Failure;
+use crate::os::file_failure::Failure;
 use core::ffi::CStr;
 use core::mem::ManuallyDrop;
 use std::fs::{self, File, OpenOptions};

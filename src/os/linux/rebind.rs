@@ -1,7 +1,8 @@
 //! Changes which function a module's imports and symbols lead to.
 
 use super::elf::{Import, Module};
-use super::{keeping_errno, memory};
+use super::errno::keeping_errno;
+use super::memory;
 use core::ffi::CStr;
 use core::sync::atomic::{AtomicUsize, Ordering::Release};
 use libc::{PF_W, PF_X, PROT_READ, PROT_WRITE, PT_GNU_RELRO, PT_LOAD};

@@ -5,8 +5,8 @@
 //! lock on the open file tells readers and other processes that the owner is running. The calls are raw,
 //! because a thread can be cancelled in libc's, and all of them leave `errno` as it was.
 
-use super::failure::Failure;
-use crate::os::keeping_errno;
+use super::errno::keeping_errno;
+use crate::os::file_failure::Failure;
 use core::ffi::{CStr, c_int, c_long};
 use core::mem::{self, MaybeUninit};
 use core::ptr;

@@ -1,0 +1,33 @@
+//! Environment variables.
+
+use core::ffi::{CStr, c_char};
+
+/// Passes the variable's value to `read`. In a setuid, setgid or capability-raised program none is set.
+pub fn with_variable<T>(name: &CStr, read: impl FnOnce(&[u8]) -> T) -> Option<T> {
+    unsafe extern "C" {
+        fn secure_getenv(name: *const c_char) -> *const c_char;
+    }
+    // SAFETY: `name` is a C string.
+    let value = unsafe { secure_getenv(name.as_ptr()) };
+    // SAFETY: a C string that lasts until the variable is next set, which may not race with `getenv`.
+    (!value.is_null()).then(|| read(unsafe { CStr::from_ptr(value) }.to_bytes()))
+}
+
+/// Whether any variable's name starts so. It calls nothing, for the sake of programs that never use us.
+#[inline(always)]
+pub fn has_prefix(prefix: &[u8]) -> bool {
+    unsafe extern "C" {
+        static environ: *const *const u8;
+    }
+    // SAFETY: null, or a list of C strings that ends in null. A comparison stops at a string's NUL.
+    unsafe {
+        let mut entry = environ;
+        while let Some(&text) = entry.as_ref().filter(|text| !text.is_null()) {
+            if prefix.iter().enumerate().all(|(index, &byte)| *text.add(index) == byte) {
+                return true;
+            }
+            entry = entry.add(1);
+        }
+    }
+    false
+}

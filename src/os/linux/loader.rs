@@ -1,0 +1,135 @@
+//! What the dynamic loader knows: which modules there are, and the call stack.
+//!
+//! `dlopen`, `dlsym` and `dladdr` take a lock that is held while constructors run, and a constructor may
+//! call us. So none of our locks may be held round [`pin`], [`global_symbol`], [`finished_modules`] or [`Frame`].
+
+#[cfg(feature = "interpose")]
+pub use super::elf::Import;
+pub use super::elf::Module;
+pub use super::library::backtrace;
+pub(crate) use super::weak::weak;
+use crate::os::lock::{ForkLock, Turnstile};
+use core::ffi::{CStr, c_char, c_int, c_void};
+use core::ptr::{self, NonNull};
+use core::{fmt, mem, slice};
+
+/// A forked child inherits the lock that `dl_iterate_phdr` takes, so walks are kept apart from forks.
+static WALKING: Turnstile = Turnstile::new();
+
+pub fn fork_lock() -> &'static dyn ForkLock {
+    WALKING.fork_lock()
+}
+
+/// Calls `visit` for each module until it returns true.
+fn iterate(mut visit: &mut dyn FnMut(&libc::dl_phdr_info) -> bool) {
+    unsafe extern "C" fn step(info: *mut libc::dl_phdr_info, _: usize, visit: *mut c_void) -> c_int {
+        // SAFETY: the loader passes a valid record, and the pointer that `iterate` gave it.
+        unsafe { (*visit.cast::<&mut dyn FnMut(&libc::dl_phdr_info) -> bool>())(&*info) }.into()
+    }
+    // SAFETY: `visit` outlives the call.
+    WALKING.pass_again(|| unsafe { libc::dl_iterate_phdr(Some(step), (&raw mut visit).cast()) });
+}
+
+/// The first module, in load order, that is wanted. No module is unloaded meanwhile; walks may nest.
+pub fn walk(is_wanted: &mut dyn FnMut(Module) -> bool) -> Option<Module> {
+    let (mut found, mut index) = (None, 0);
+    iterate(&mut |info| {
+        // SAFETY: the record describes this many headers, which last as long as the module.
+        let headers = unsafe { slice::from_raw_parts(info.dlpi_phdr, info.dlpi_phnum.into()) };
+        // SAFETY: null, or a C string that lasts as long as the module.
+        let path = if info.dlpi_name.is_null() { c"" } else { unsafe { CStr::from_ptr(info.dlpi_name) } };
+        found =
+            Some(Module { index, bias: info.dlpi_addr as usize, headers, path }).filter(|&module| is_wanted(module));
+        index += 1;
+        found.is_some()
+    });
+    found
+}
+
+pub fn module_at(address: usize) -> Option<Module> {
+    walk(&mut |module| module.range().contains(&address))
+}
+
+/// A number that rises whenever a module is loaded or unloaded.
+pub fn generation() -> u64 {
+    let mut changes = 0;
+    iterate(&mut |info| {
+        changes = info.dlpi_adds + info.dlpi_subs;
+        true
+    });
+    changes
+}
+
+/// How many modules, from the first, are fully relocated; and the generation at which that held. The
+/// loader lists a module before it is.
+pub fn finished_modules() -> (usize, u64) {
+    loop {
+        let (before, mut count) = (generation(), 0);
+        iterate(&mut |_| {
+            count += 1;
+            false
+        });
+        // It waits for any load under way on another thread.
+        global_symbol(c"malloc");
+        if generation() == before {
+            return (count, before);
+        }
+    }
+}
+
+/// Makes `dlclose` leave a module in place. glibc runs any constructors of it and its dependencies that
+/// are still to come.
+pub fn pin(module: Module) {
+    if module.index > 0 {
+        // SAFETY: RTLD_NOLOAD loads nothing new, and the handle is never closed.
+        checked(unsafe { libc::dlopen(module.path.as_ptr(), libc::RTLD_LAZY | libc::RTLD_NOLOAD) });
+    }
+}
+
+/// Finds a symbol as the loader would for this library. The module that has it then stays loaded.
+pub fn global_symbol(name: &CStr) -> Option<usize> {
+    // SAFETY: `name` is a C string.
+    checked(unsafe { libc::dlsym(libc::RTLD_DEFAULT, name.as_ptr()) }).map(|found| found.addr().get())
+}
+
+/// Whether the program runs under a sanitizer that has to see each block, and each pointer in one.
+pub fn has_sanitizer() -> bool {
+    type Marker = unsafe extern "C" fn();
+    let markers = [
+        weak!("__asan_init" as Marker),
+        weak!("__lsan_do_leak_check" as Marker),
+        weak!("__msan_init" as Marker),
+        weak!("__tsan_init" as Marker),
+    ];
+    markers.iter().any(Option::is_some)
+}
+
+/// Clears the message of a failed call, which the program would take for its own.
+fn checked(result: *mut c_void) -> Option<NonNull<c_void>> {
+    if result.is_null() {
+        // SAFETY: no preconditions.
+        unsafe { libc::dlerror() };
+    }
+    NonNull::new(result)
+}
+
+/// Prints a return address as `function (file+offset)`, the offset being one for `addr2line`.
+pub struct Frame(pub usize);
+
+impl fmt::Display for Frame {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let call = self.0 - 1;
+        // SAFETY: all zeros is a valid `Dl_info`.
+        let mut info: libc::Dl_info = unsafe { mem::zeroed() };
+        // SAFETY: the address is only compared, and `info` is writable.
+        if unsafe { libc::dladdr(ptr::without_provenance(call), &mut info) } == 0 {
+            return write!(out, "{call:#x}");
+        }
+        let text = |name: *const c_char| {
+            // SAFETY: `dladdr` gives NULL or a string inside a loaded module.
+            NonNull::new(name.cast_mut()).and_then(|name| unsafe { CStr::from_ptr(name.as_ptr()) }.to_str().ok())
+        };
+        let (function, file) = (text(info.dli_sname).unwrap_or("?"), text(info.dli_fname).unwrap_or("?"));
+        write!(out, "{function} ({file}+{:#x})", call - info.dli_fbase.addr())
+    }
+}

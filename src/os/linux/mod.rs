@@ -1,0 +1,31 @@
+//! Linux on x86-64 and aarch64, with glibc or musl.
+
+pub mod barrier;
+pub mod clock;
+mod elf;
+pub mod environment;
+mod errno;
+pub mod figures_file;
+pub mod loader;
+pub mod memory;
+pub mod process;
+#[cfg(feature = "interpose")]
+mod rebind;
+pub mod sections;
+pub mod stderr;
+mod symbols;
+pub mod thread;
+#[cfg(tls_in_assembly)]
+pub mod tls;
+mod weak;
+
+#[cfg_attr(target_arch = "x86_64", path = "x86_64.rs")]
+#[cfg_attr(target_arch = "aarch64", path = "aarch64.rs")]
+mod arch;
+
+#[cfg_attr(target_env = "gnu", path = "glibc.rs")]
+#[cfg_attr(target_env = "musl", path = "musl.rs")]
+mod library;
+
+#[cfg(not(tls_in_assembly))]
+pub(super) use super::thread_local as tls;

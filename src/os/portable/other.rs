@@ -1,0 +1,60 @@
+//! What the portable layer does with std alone.
+
+use core::cell::Cell;
+use core::ffi::c_void;
+use core::ptr::{self, NonNull};
+use std::io::Write;
+
+type OnExit = unsafe extern "C" fn(*mut c_void);
+
+struct Armed(Cell<Option<(OnExit, *mut c_void)>>);
+
+impl Drop for Armed {
+    fn drop(&mut self) {
+        // SAFETY: the call that the hook was armed for.
+        self.0.get().inspect(|&(on_exit, argument)| unsafe { on_exit(argument) });
+    }
+}
+
+thread_local! {
+    static ARMED: Armed = const { Armed(Cell::new(None)) };
+    static IDENTITY: u8 = const { 0 };
+}
+
+/// Calls a function as each thread that armed it exits. A process makes only one.
+pub struct ExitHook(OnExit);
+
+impl ExitHook {
+    pub fn new(on_exit: OnExit) -> Option<Self> {
+        Some(Self(on_exit))
+    }
+
+    /// Returns false if the thread is already past its destructors.
+    pub fn arm(&self, argument: *mut c_void) -> bool {
+        ARMED.try_with(|armed| armed.0.set(Some((self.0, argument)))).is_ok()
+    }
+}
+
+/// There is no `fork`.
+pub fn at_fork(_prepare: unsafe extern "C" fn(), _parent: unsafe extern "C" fn(), _child: unsafe extern "C" fn()) {}
+
+/// Never 0, and unique among live threads.
+pub fn id() -> usize {
+    IDENTITY.with(|byte| ptr::from_ref(byte).addr())
+}
+
+pub fn cores() -> usize {
+    std::thread::available_parallelism().map_or(1, usize::from)
+}
+
+/// Nothing here maps or discards pages, so any granule will do.
+pub fn page_size() -> usize {
+    4096
+}
+
+/// Pages stay resident until their whole region is freed.
+pub unsafe fn discard_pages(_start: NonNull<u8>, _len: usize) {}
+
+pub fn write(text: &[u8]) {
+    let _ = std::io::stderr().write_all(text);
+}

@@ -1,0 +1,5 @@
+//! What std offers well enough for Windows and the portable layer alike.
+
+pub mod environment;
+pub mod figures_file;
+pub mod process;
