@@ -14,7 +14,7 @@ fn main() {
     for workload in ["prepare", "json", "connect", "cache"] {
         for threads in [1, 2] {
             let measured = job(workload, threads).measure(&contenders, 3);
-            let (stock, ours) = (measured[0], measured[1]);
+            let (stock, ours) = (&measured[0], &measured[1]);
             let (times, peaks) =
                 (format!("{:9.3}{:9.3}", stock.seconds, ours.seconds), format!("{:9.1}{:9.1}", stock.peak, ours.peak));
             println!("{workload:14}{threads:>10}{times}{peaks}{:9.2}x", stock.seconds / ours.seconds);

@@ -108,10 +108,12 @@ fn ten_thousand_connections_share_one_budget() {
     Program::build(CASES, Route::Replaced).run_under(&more_files, &["many_connections_share_one_budget", "10000"]).ok();
 }
 
+/// Stock is the plain build for both. The other's caches share one list and spill at other times, which
+/// shows in the bytes of free pages.
 fn agrees_with_stock(words: &[&str]) {
-    for (sqlite, route) in [(Sqlite::Plain, Route::Replaced), (Sqlite::Checked, Route::PreloadedChecked)] {
-        let stock = Program::build_on(sqlite, RANDOM_SQL, Route::Stock, &[]).run(words).ok().stdout;
-        assert_eq!(stock.lines().count().to_string(), words[2]);
+    let stock = Program::build(RANDOM_SQL, Route::Stock).run(words).ok().stdout;
+    assert_eq!(stock.lines().count().to_string(), words[2]);
+    for route in [Route::Replaced, Route::PreloadedChecked] {
         assert_eq!(on_our_cache(RANDOM_SQL, route, words).stdout, stock, "{words:?} on {route:?}");
     }
 }

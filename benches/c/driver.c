@@ -4,10 +4,10 @@
  * A preloaded peer, MEMSTATUS=0, MEMSYS5=<bytes> or TRACE=<file> changes the allocator.
  */
 #include "workloads.h"
+#include "measure.h"
 #include "trace.h"
 #include <pthread.h>
 #include <string.h>
-#include <time.h>
 
 extern const sqlite3_mem_methods peer_methods __attribute__((weak));
 
@@ -17,6 +17,7 @@ static const struct {
 } workloads[] = {
     {"prepare", prepare}, {"aggregate", aggregate}, {"json", json}, {"search", search},
     {"connect", connect}, {"cache", cache},         {"wal", wal},   {"burst", burst},
+    {"lookups", lookups}, {"scans", scans},
 };
 
 static void (*workload)(Job *);
@@ -48,22 +49,6 @@ static void choose_allocator(void) {
   require(!failed, "cannot configure SQLite");
 }
 
-static double seconds(void) {
-  struct timespec now;
-  clock_gettime(CLOCK_MONOTONIC, &now);
-  return (double)now.tv_sec + (double)now.tv_nsec * 1e-9;
-}
-
-static double resident_mib(const char *pattern) {
-  char line[200];
-  long kib = 0;
-  FILE *status = fopen("/proc/self/status", "r");
-  require(status != NULL, "cannot read /proc");
-  while (fgets(line, sizeof line, status) && sscanf(line, pattern, &kib) != 1) continue;
-  fclose(status);
-  return (double)kib / 1024;
-}
-
 int main(int argc, char **argv) {
   require(argc == 4 && atoi(argv[2]) > 0, "usage: driver WORKLOAD THREADS SCALE");
   for (size_t i = 0; i < sizeof workloads / sizeof *workloads; i++) {
@@ -89,7 +74,6 @@ int main(int argc, char **argv) {
   for (int i = 0; i < threads; i++) hash += jobs[i].hash;
   /* Time for allocators that give memory back after a delay. */
   if (workload == burst && jobs[0].scale >= 1) sleep(2);
-  printf("{\"seconds\":%.5f,\"peak\":%.2f,\"idle\":%.2f,\"hash\":\"%llx\",\"peer\":%s}\n", elapsed, resident_mib("VmHWM: %ld"),
-         resident_mib("VmRSS: %ld"), (unsigned long long)hash, &peer_methods ? "true" : "false");
+  print_result(elapsed, 0, hash, &peer_methods != NULL);
   return 0;
 }

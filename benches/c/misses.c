@@ -43,6 +43,7 @@ static void hot_between(int hot, int uses, int ranges, int length) {
 
 static void hot_and_moving_scans(void) { hot_between(330, 6, 4, 550); }
 static void hot_and_one_scan(void) { hot_between(330, 6, 1, 550); }
+static void hot_and_short_scan(void) { hot_between(330, 6, 1, 300); }
 static void hot_and_seldom_used(void) { hot_between(380, 2, 8, 600); }
 
 static void hot_and_index_scans(void) {
@@ -98,6 +99,7 @@ int main(void) {
   } patterns[] = {
       {"hot set, between scans of four ranges", hot_and_moving_scans},
       {"hot set, between scans of one range", hot_and_one_scan},
+      {"hot set, between scans that would fit alone", hot_and_short_scan},
       {"hot set that is used little, between scans", hot_and_seldom_used},
       {"hot set, between scans by an index", hot_and_index_scans},
       {"uniform", uniform},

@@ -116,6 +116,30 @@ static void cache(Job *job) {
       times(job, 100000), times(job, 100000));
 }
 
+/* A file of about 16 MB, in a read transaction, with a cache of that many KiB. */
+static void open_archive(Job *job, int cache_kib) {
+  char name[32];
+  snprintf(name, sizeof name, "archive-%d.db", job->index);
+  reconnect(job, name);
+  sql(job, "PRAGMA synchronous = OFF; PRAGMA cache_size = %d; CREATE TABLE entry(id INTEGER PRIMARY KEY, kind INT, text);" UP_TO
+           "INSERT INTO entry SELECT k, k %% 97, zeroblob(250) FROM seq; BEGIN", -cache_kib, 60000);
+}
+
+/* Lookups in a file that fits its cache. */
+static void lookups(Job *job) {
+  open_archive(job, 24000);
+  sql(job, UP_TO "SELECT total(kind) FROM seq CROSS JOIN entry ON id = k * 48271 %% 60000", times(job, 300000));
+}
+
+/* Lookups of rows that fit the default cache, between scans that do not. */
+static void scans(Job *job) {
+  open_archive(job, 2000);
+  for (int i = 0; i < times(job, 90); i++) {
+    sql(job, UP_TO "SELECT total(kind) FROM seq CROSS JOIN entry ON id = k * 48271 %% 5000;"
+                   "SELECT total(kind) FROM entry WHERE id > %d AND id < %d", 1500, 10000 + i % 5 * 10000, 19000 + i % 5 * 10000);
+  }
+}
+
 /* Small transactions on a file in WAL mode, without waiting for the disk. */
 static void wal(Job *job) {
   char name[32];

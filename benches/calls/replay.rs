@@ -30,12 +30,8 @@ impl Trace {
         Self { calls, slots: vec![ptr::null_mut(); slots] }
     }
 
-    pub fn calls(&self) -> usize {
-        self.calls.len()
-    }
-
-    /// Every workload closes its connection, so no block is left live.
-    pub fn replay(&mut self, methods: &Methods) {
+    /// Every workload closes its connection, so no block is left live. Returns the number of calls.
+    pub fn replay(&mut self, methods: &Methods) -> u32 {
         for &[kind, slot, size] in &self.calls {
             let (block, size) = (&mut self.slots[slot as usize], size as c_int);
             // SAFETY: SQLite made these calls, so a slot is live whenever it is used.
@@ -56,5 +52,6 @@ impl Trace {
                 }
             }
         }
+        self.calls.len() as u32
     }
 }

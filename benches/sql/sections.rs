@@ -1,9 +1,8 @@
-//! What is measured. Each section is one part of docs/performance.md.
+//! What a section of docs/performance.md is made from, and the small sections.
 
-use crate::chart::{self, Panel};
 use crate::table::{self, Row, row};
 use kit::workload::{Contender, Job, Measured, WORKLOADS, median};
-use kit::{Run, Sqlite};
+use kit::{Cc, Run, Sqlite};
 use std::process::{Command, Stdio};
 use std::time::Instant;
 
@@ -12,6 +11,8 @@ pub struct Setup {
     pub contenders: Vec<Contender>,
     pub rounds: usize,
     pub scale: f64,
+    /// Text that a case of the sweep must have in its label.
+    pub only: Option<String>,
 }
 
 pub struct Section {
@@ -19,24 +20,19 @@ pub struct Section {
     pub chart: Option<String>,
 }
 
-type Measure = fn(&Setup) -> Section;
-
-pub const SECTIONS: [(&str, Measure); 5] =
-    [("sql", sql), ("idle", idle), ("scale", scale), ("fixed", fixed), ("preload", preload)];
-
 const PAIR: [Contender; 2] = [Contender::Stock, Contender::Sqalloc];
 
 impl Setup {
-    fn job(&self, workload: &'static str, threads: usize) -> Job {
+    pub fn job(&self, workload: &'static str, threads: usize) -> Job {
         Job { scale: self.scale, ..Job::new(Sqlite::FastNoLookaside, workload, threads) }
     }
 
-    fn heading(&self, label: &str) -> Row {
+    pub fn heading(&self, label: &str) -> Row {
         row(label, self.contenders.iter().map(Contender::name))
     }
 }
 
-fn measure(job: Job, contenders: &[Contender], rounds: usize) -> Vec<Measured> {
+pub fn measure(job: Job, contenders: &[Contender], rounds: usize) -> Vec<Measured> {
     eprintln!(
         "{:?} {}, {} thread(s), scale {}, pages of {}",
         job.sqlite, job.workload, job.threads, job.scale, job.page_size
@@ -44,55 +40,27 @@ fn measure(job: Job, contenders: &[Contender], rounds: usize) -> Vec<Measured> {
     job.measure(contenders, rounds)
 }
 
-fn cells(values: &[f64], decimals: usize) -> Vec<String> {
-    values.iter().map(|value| format!("{value:.decimals$}")).collect()
-}
-
 fn plain(rows: &[Row]) -> Section {
     Section { tables: table::render(rows), chart: None }
 }
 
-fn sql(setup: &Setup) -> Section {
-    let (mut tables, mut panels) = (Vec::new(), Vec::new());
-    let mut memory = vec![setup.heading("resident MiB, no lookaside")];
-    let mut largest_peak = Vec::new();
-    for (sqlite, build) in [(Sqlite::FastNoLookaside, "no lookaside"), (Sqlite::Fast, "lookaside")] {
-        for (threads, count) in [(1, "1 thread"), (2, "2 threads")] {
-            let mut rows = vec![setup.heading(&format!("speed-up, {build}, {count}"))];
-            let mut means = vec![1.0; setup.contenders.len()];
-            for workload in WORKLOADS {
-                let measured = measure(Job { sqlite, ..setup.job(workload, threads) }, &setup.contenders, setup.rounds);
-                let speed_ups: Vec<f64> = measured.iter().map(|each| measured[0].seconds / each.seconds).collect();
-                means
-                    .iter_mut()
-                    .zip(&speed_ups)
-                    .for_each(|(mean, each)| *mean *= each.powf(1.0 / WORKLOADS.len() as f64));
-                rows.push(row(workload, cells(&speed_ups, 2)));
-                if (sqlite, threads) == (Sqlite::FastNoLookaside, 1) {
-                    let peaks: Vec<f64> = measured.iter().map(|each| each.peak).collect();
-                    memory.push(row(format!("peak, {workload}"), cells(&peaks, 1)));
-                    largest_peak = if workload == "cache" { peaks } else { largest_peak };
-                }
-            }
-            rows.push(row("**geometric mean**", cells(&means, 2).iter().map(|cell| format!("**{cell}**"))));
-            tables.push(table::render(&rows));
-            panels.push(Panel { title: format!("SQLite with {build}, {count}"), values: means, is_speed: true });
-        }
-    }
-    let burst = measure(setup.job("burst", 8), &setup.contenders, setup.rounds.min(3));
-    let idle: Vec<f64> = burst.iter().map(|each| each.idle).collect();
-    memory.push(row("**idle after burst**", cells(&idle, 1)));
-    tables.push(table::render(&memory));
-    panels.insert(
-        2,
-        Panel { title: "Peak memory, large in-memory database".into(), values: largest_peak, is_speed: false },
-    );
-    panels.push(Panel { title: "Memory held when idle after a burst".into(), values: idle, is_speed: false });
-    Section { tables: tables.join("\n"), chart: Some(chart::render(&setup.contenders, &panels)) }
+pub fn misses(_: &Setup) -> Section {
+    let program =
+        Cc::source("benches/c/misses.c").arg("-O2").link(Sqlite::Fast.shared("libsqlite3.so.0", false)).build("misses");
+    let [stock, ours] = [Run::new(&[&program]), Run::new(&[&program]).preloaded()].map(|run| run.ok().json());
+    let patterns = stock.as_array().expect("a list").iter().zip(ours.as_array().expect("a list"));
+    let rows = patterns.map(|(stock, ours)| {
+        row(
+            stock["pattern"].as_str().unwrap_or("?"),
+            [&stock["lookups"], &stock["misses"], &ours["misses"]].map(|n| n.to_string()),
+        )
+    });
+    plain(&[vec![row("pattern", ["lookups", "stock's misses", "sqalloc's"])], rows.collect()].concat())
 }
 
-fn idle(setup: &Setup) -> Section {
-    let sizes = (9..=16).map(|shift| 1_usize << shift);
+pub fn idle(setup: &Setup) -> Section {
+    // The default size is in the table of all the allocators.
+    let sizes = (9..=16).map(|shift| 1_usize << shift).filter(|&size| size != 4096);
     let measured: Vec<_> =
         sizes.clone().map(|page_size| measure(Job { page_size, ..setup.job("burst", 8) }, &PAIR, 1)).collect();
     let mut rows = vec![row("page size", sizes.map(|size| size.to_string()))];
@@ -109,25 +77,7 @@ fn idle(setup: &Setup) -> Section {
     plain(&rows)
 }
 
-fn scale(setup: &Setup) -> Section {
-    let mut rows = vec![row("stock → sqalloc", ["10× work: seconds", "peak MiB", "64 threads: seconds", "peak MiB"])];
-    for workload in WORKLOADS {
-        let jobs = [
-            Job { scale: 10.0 * setup.scale, ..setup.job(workload, 1) },
-            Job { scale: setup.scale / 4.0, ..setup.job(workload, 64) },
-        ];
-        let cells = jobs.map(|job| measure(job, &PAIR, setup.rounds.min(3))).map(|pair| {
-            [
-                format!("{:.2} → {:.2}", pair[0].seconds, pair[1].seconds),
-                format!("{:.1} → {:.1}", pair[0].peak, pair[1].peak),
-            ]
-        });
-        rows.push(row(workload, cells.concat()));
-    }
-    plain(&rows)
-}
-
-fn fixed(setup: &Setup) -> Section {
+pub fn fixed(setup: &Setup) -> Section {
     let smallest = |workload: &'static str, contender: fn(usize) -> Contender| {
         eprintln!("smallest buffer for {workload} under {}", contender(0).name());
         let (mut fails, mut works) = (f64::from(1 << 14), f64::from(1 << 29));
@@ -144,7 +94,7 @@ fn fixed(setup: &Setup) -> Section {
     plain(&[row("smallest buffer, KiB", WORKLOADS), measured(Contender::Memsys5), measured(Contender::Fixed)])
 }
 
-fn preload(setup: &Setup) -> Section {
+pub fn preload(setup: &Setup) -> Section {
     eprintln!("preloading into a program without SQLite");
     let libraries = ["".into(), kit::shared_library()];
     let mut samples = [[Vec::new(), Vec::new()], [Vec::new(), Vec::new()]];

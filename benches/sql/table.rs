@@ -1,7 +1,6 @@
 //! Markdown tables, and their place in a page.
 
-use std::fs;
-use std::path::Path;
+use std::{env, fs};
 
 /// A label and its cells. The first row is the heading.
 pub type Row = (String, Vec<String>);
@@ -16,11 +15,25 @@ pub fn render(rows: &[Row]) -> String {
     [line(&rows[0]), rule].into_iter().chain(rows[1..].iter().map(line)).collect()
 }
 
-/// Replaces what stands between `<!-- name -->` and `<!-- /name -->`.
-pub fn replace_section(page: &Path, name: &str, content: &str) {
-    let text = fs::read_to_string(page).expect("the page exists");
-    let (open, close) = (format!("<!-- {name} -->\n"), format!("<!-- /{name} -->"));
-    let (before, rest) = text.split_once(&open).expect("the page has the section");
-    let (_, after) = rest.split_once(&close).expect("the section ends");
-    fs::write(page, format!("{before}{open}{content}{close}{after}")).expect("the page is writable");
+/// Whether results go into `docs` too.
+pub fn is_published() -> bool {
+    !kit::workload::is_smoke_test() && env::args().any(|argument| argument == "--publish")
+}
+
+/// Prints a section and saves it under `target/kit/results`; if published, also between `<!-- name -->`
+/// and `<!-- /name -->` in the performance page.
+pub fn put(name: &str, content: &str) {
+    println!("\n{content}");
+    let results = kit::out_dir().join("results");
+    fs::create_dir_all(&results)
+        .and_then(|()| fs::write(results.join(format!("{name}.md")), content))
+        .expect("the target directory is writable");
+    if is_published() {
+        let page = kit::root().join("docs/performance.md");
+        let text = fs::read_to_string(&page).expect("the page exists");
+        let (open, close) = (format!("<!-- {name} -->\n"), format!("<!-- /{name} -->"));
+        let (before, rest) = text.split_once(&open).expect("the page has the section");
+        let (_, after) = rest.split_once(&close).expect("the section ends");
+        fs::write(page, format!("{before}{open}{content}{close}{after}")).expect("the page is writable");
+    }
 }

@@ -55,8 +55,7 @@ pub fn set_caps(caps: Limits) {
 /// Sets the program's limits. Idle pages above them go at once.
 pub fn set_limits(limits: Limits) {
     if change(|in_force| in_force.program = limits) {
-        excess_over_soft_limit(0).map(|excess| relieve(excess + MARGIN));
-        watch::tell(Event::Adjusted);
+        while excess_over_soft_limit(0).is_some_and(|excess| relieve(excess + MARGIN) > 0) {}
     }
 }
 
@@ -103,7 +102,9 @@ fn relieve(bytes: usize) -> usize {
 #[inline(always)]
 pub fn persist<T>(bytes: i64, mut attempt: impl FnMut() -> Result<T, Refusal>) -> Option<T> {
     if bytes > 0 && RELIEVES_AT_SOFT_LIMIT.load(Relaxed) && SHORTFALL.get().is_null() {
-        excess_over_soft_limit(bytes as usize).map(|excess| relieve(excess + MARGIN));
+        excess_over_soft_limit(bytes as usize)
+            .filter(|_| could_fit(bytes as usize))
+            .map(|excess| relieve(excess + MARGIN));
     }
     loop {
         match attempt() {
@@ -114,6 +115,13 @@ pub fn persist<T>(bytes: i64, mut attempt: impl FnMut() -> Result<T, Refusal>) -
     }
 }
 
+/// A request that no amount of room would help must not cost the caches their pages.
+#[cold]
+fn could_fit(bytes: usize) -> bool {
+    let hard = limits().hard;
+    hard == 0 || (bytes as i64) < hard
+}
+
 /// Returns whether another try is worth it, and if not, counts the refusal.
 #[cold]
 fn makes_room(refusal: Refusal, bytes: usize) -> bool {
@@ -122,9 +130,7 @@ fn makes_room(refusal: Refusal, bytes: usize) -> bool {
             SHORTFALL.set(ptr::without_provenance_mut(bytes + MARGIN));
             return false;
         }
-        // A request that no amount of room would help must not cost the caches their pages.
-        let hard = limits().hard;
-        if (hard == 0 || (bytes as i64) < hard) && relieve(bytes + MARGIN) > 0 {
+        if could_fit(bytes) && relieve(bytes + MARGIN) > 0 {
             return true;
         }
     }

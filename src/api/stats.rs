@@ -68,7 +68,7 @@ impl Stats {
 pub fn stats() -> Stats {
     settings::get();
     let (figures, limits) = (LEDGER.figures(None), pressure::limits());
-    let (page_bytes, page_caches) = pagecache::figures::totals();
+    let (page_bytes, page_caches) = pagecache::counters::totals();
     Stats {
         in_use: figures.bytes as u64,
         peak: figures.peak_bytes as u64,

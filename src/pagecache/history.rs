@@ -9,51 +9,77 @@ use super::array::Array;
 #[derive(Clone, Copy, PartialEq)]
 pub enum Exit {
     /// It was used once, and was the least recently used.
-    Oldest = 1,
+    Oldest,
     /// It was used once, and went before a proven page that was older.
-    Early = 2,
+    Early,
     /// It was proven.
-    Proven = 3,
+    Proven,
 }
 
-const TIME_BITS: u32 = 14;
-/// Times are kept in steps of about 1/64 of the table's size.
+/// What is known of a page that left.
+pub struct Past {
+    pub exit: Exit,
+    /// About how many others have left since, and the order's clock when it was last placed; unless it was proven.
+    pub exits_since: usize,
+    pub placed_at: u32,
+}
+
+/// One place in both tables. A tag is some bits of the number's hash, and 0 for no page.
+#[derive(Clone, Copy, Default)]
+struct Entry {
+    proven_tag: u16,
+    tag: u16,
+    was_early: bool,
+    left_at: u16,
+    placed_at: u32,
+}
+
+/// Exits are counted in steps of 1/64 of the table's size.
 const STEPS_BITS: u32 = 6;
 
 pub struct History {
-    /// The two tables, interleaved. An entry is 16 bits of the number's hash, the time and the exit.
-    entries: Array<[u32; 2]>,
+    entries: Array<Entry>,
     bits: u32,
     exits: u32,
 }
 
 impl History {
     pub fn new(pages: usize) -> Option<Self> {
-        let bits = pages.next_power_of_two().ilog2().clamp(STEPS_BITS, 24);
-        Some(Self { entries: Array::new(1 << bits, [0; 2])?, bits, exits: 0 })
+        let bits = pages.next_power_of_two().ilog2().clamp(STEPS_BITS, 22);
+        Some(Self { entries: Array::new(1 << bits, Entry::default())?, bits, exits: 0 })
     }
 
-    fn place_and_tag(&self, key: u32) -> (usize, u32) {
+    fn entry_and_tag(&mut self, key: u32) -> (&mut Entry, u16) {
         let hash = u64::from(key).wrapping_mul(0x9E37_79B9_7F4A_7C15);
-        ((hash >> (64 - self.bits)) as usize, (hash >> 20) as u32 & 0xFFFF)
+        (&mut self.entries[(hash >> (64 - self.bits)) as usize], (hash >> 20) as u16 | 1)
     }
 
-    fn time(&self) -> u32 {
-        self.exits >> (self.bits - STEPS_BITS)
+    fn time(&self) -> u16 {
+        (self.exits >> (self.bits - STEPS_BITS)) as u16
     }
 
-    pub fn record(&mut self, key: u32, exit: Exit) {
-        let ((place, tag), time) = (self.place_and_tag(key), self.time() % (1 << TIME_BITS));
-        self.entries[place][usize::from(exit == Exit::Proven)] = tag << 16 | time << 2 | exit as u32;
+    pub fn record(&mut self, key: u32, exit: Exit, placed_at: u32) {
         self.exits = self.exits.wrapping_add(1);
+        let (left_at, (entry, tag)) = (self.time(), self.entry_and_tag(key));
+        *entry = match exit {
+            Exit::Proven => Entry { proven_tag: tag, ..*entry },
+            _ => Entry { tag, was_early: exit == Exit::Early, left_at, placed_at, ..*entry },
+        };
     }
 
-    /// Why the page left, and about how many others have since. It is then forgotten.
-    pub fn recall(&mut self, key: u32) -> Option<(Exit, usize)> {
-        let (place, tag) = self.place_and_tag(key);
-        let entry = core::mem::take(self.entries[place].iter_mut().find(|entry| **entry >> 16 == tag)?);
-        let exit = [None, Some(Exit::Oldest), Some(Exit::Early), Some(Exit::Proven)][entry as usize % 4]?;
-        let steps = self.time().wrapping_sub(entry >> 2) % (1 << TIME_BITS);
-        Some((exit, (steps as usize) << (self.bits - STEPS_BITS)))
+    /// The page is then forgotten.
+    pub fn recall(&mut self, key: u32) -> Option<Past> {
+        let (now, step_bits, (entry, tag)) = (self.time(), self.bits - STEPS_BITS, self.entry_and_tag(key));
+        let (exit, found) = match entry.was_early {
+            _ if entry.proven_tag == tag => (Exit::Proven, &mut entry.proven_tag),
+            true => (Exit::Early, &mut entry.tag),
+            false => (Exit::Oldest, &mut entry.tag),
+        };
+        (*found == tag).then(|| *found = 0)?;
+        Some(Past {
+            exit,
+            exits_since: usize::from(now.wrapping_sub(entry.left_at)) << step_bits,
+            placed_at: entry.placed_at,
+        })
     }
 }

@@ -8,7 +8,7 @@
 mod array;
 pub mod budget;
 mod cache;
-pub mod figures;
+pub mod counters;
 mod gate;
 mod history;
 mod list;

@@ -8,7 +8,7 @@
 //!
 //! Until the cache first has to drop a page, a hit only marks its page and moves nothing.
 
-use super::history::{Exit, History};
+use super::history::{Exit, History, Past};
 use super::list::List;
 use super::page::{Page, Standing};
 
@@ -94,25 +94,27 @@ impl Order {
     pub fn admit(&mut self, page: Page, pages: usize) {
         self.one_use = ONE_USE.min(pages / 8) as u32;
         let past = self.history.as_mut().and_then(|history| history.recall(page.key.get()));
-        let is_proven = past.is_some_and(|(exit, since)| self.learn(exit, since, pages));
+        let is_proven = past.is_some_and(|past| self.learn(past, pages));
         page.standing.set(if is_proven { Standing::Proven } else { Standing::New });
         self.place(page);
     }
 
-    /// Adapts to a miss of a page that left `since` exits ago, and returns whether that proves the page.
-    fn learn(&mut self, exit: Exit, since: usize, pages: usize) -> bool {
+    /// Adapts to a miss of a page that left lately, and returns whether that proves the page.
+    fn learn(&mut self, Past { exit, exits_since, placed_at }: Past, pages: usize) -> bool {
         let one_page = (WHOLE as usize / pages).max(1) as u32;
-        if exit == Exit::Early && since <= self.proven.len() {
+        // LRU would still have it only if older pages were there to go instead, of it and of those since.
+        let has_older = self.proven.first().is_some_and(|oldest| self.age(oldest) > self.clock.wrapping_sub(placed_at));
+        if exit == Exit::Early && has_older && exits_since <= self.proven.len() {
             self.quota = (self.quota + REGRET * one_page).min(WHOLE);
             return true;
         }
         self.quota = self.quota.saturating_sub(one_page).max(LEAST_QUOTA);
         // A page that LRU would have missed too may have room that is spare, but no other page's.
-        exit == Exit::Proven || self.proven.len() + self.quota_of(pages) < pages
+        self.proven.len() + self.quota_of(pages) * 3 / 2 < pages
     }
 
     fn quota_of(&self, pages: usize) -> usize {
-        (pages as u64 * u64::from(self.quota) / u64::from(WHOLE)) as usize
+        ((pages as u64 * u64::from(self.quota) / u64::from(WHOLE)) as usize).max(2 * self.one_use as usize)
     }
 
     /// The unpinned page that should go next from a cache that has this many, and why.
@@ -130,9 +132,7 @@ impl Order {
             (Some(new), proven) if proven.is_none_or(|proven| self.age(new) > self.age(proven)) => {
                 Some((new, Exit::Oldest))
             }
-            (Some(new), _) if self.new.len() > self.quota_of(pages).max(2 * self.one_use as usize) => {
-                Some((new, Exit::Early))
-            }
+            (Some(new), _) if self.new.len() > self.quota_of(pages) => Some((new, Exit::Early)),
             (_, proven) => Some((proven?, Exit::Proven)),
         }
     }
@@ -144,7 +144,7 @@ impl Order {
             self.history = History::new(pages);
         }
         if let Some(history) = &mut self.history {
-            history.record(page.key.get(), exit);
+            history.record(page.key.get(), exit, page.placed_at.get());
         }
     }
 

@@ -5,7 +5,7 @@
 //! cache is closed. Either way, each page is counted and limited as one block.
 
 use super::budget;
-use super::figures::Share;
+use super::counters::Share;
 use super::list::List;
 use super::page::{LOOSE, Page};
 use super::slab::{MAX_SLOTS, Slab};

@@ -5,7 +5,7 @@ use crate::allocator::pressure;
 use crate::ffi::PageCacheMethods;
 use crate::os::stderr;
 use crate::pagecache::wrapped::{self, Inner};
-use crate::pagecache::{budget, figures, methods};
+use crate::pagecache::{budget, counters, methods};
 use crate::settings::{self, PageCache};
 use core::ffi::{c_int, c_void};
 use core::ptr;
@@ -82,7 +82,7 @@ pub fn choose(served: &'static Served, original: PageCacheMethods) {
         Pages::Program
     });
     if served.is_first() {
-        figures::set_pages_in_bulk(if sqlite.manages_memory { 0 } else { choices.bulk_pages.max(0) as usize });
+        counters::set_pages_in_bulk(if sqlite.manages_memory { 0 } else { choices.bulk_pages.max(0) as usize });
         pressure::set_relief(release_idle_pages, sqlite.manages_memory);
     }
 }

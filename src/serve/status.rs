@@ -5,7 +5,7 @@ use super::sqlite::Sqlite;
 use crate::allocator::LEDGER;
 use crate::ffi::{SQLITE_STATUS_MEMORY_USED, SQLITE_STATUS_PAGECACHE_OVERFLOW, SQLITE_STATUS_PAGECACHE_SIZE};
 use crate::ledger::{self, Status};
-use crate::pagecache::{budget, figures};
+use crate::pagecache::{budget, counters};
 use core::ffi::c_int;
 
 /// `sqlite3_status64`. `sqlite` has that copy's own function, with nothing in front of it.
@@ -23,11 +23,11 @@ pub fn status(served: &Served, sqlite: &Sqlite, code: c_int, reset: bool) -> Res
         }
         (_, Some(status)) => Ok(status),
         (SQLITE_STATUS_PAGECACHE_OVERFLOW, _) if has_our_cache() => {
-            let (theirs, ours) = (sqlite.status(code, reset)?, figures::overflow(reset));
+            let (theirs, ours) = (sqlite.status(code, reset)?, counters::overflow(reset));
             Ok((theirs.0 + ours.0, theirs.1 + ours.1))
         }
         (SQLITE_STATUS_PAGECACHE_SIZE, _) if has_our_cache() => {
-            sqlite.status(code, reset).map(|(now, largest)| (now, largest.max(figures::largest_overflow(reset))))
+            sqlite.status(code, reset).map(|(now, largest)| (now, largest.max(counters::largest_overflow(reset))))
         }
         _ => sqlite.status(code, reset),
     }

@@ -181,7 +181,7 @@ static void do_nothing(sqlite3_context *context, int count, sqlite3_value **valu
 
 /* Only SQLite's memory points to the block, which is no leak. */
 static void open_at_exit(void) {
-  static sqlite3 *db;
+  static sqlite3 *volatile db;
   db = open_database(":memory:");
   OK(sqlite3_create_function(db, "f", 0, SQLITE_UTF8, malloc(100), do_nothing, NULL, NULL));
 }

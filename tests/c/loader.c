@@ -80,12 +80,12 @@ static void reloaded(void) {
 static void apart(void) {
   void *both[2] = {load(arguments[0]), load(arguments[1])}, *blocks[2];
   for (int i = 0; i < 2; i++) {
-    FUNCTION(both[i], long long, "sqlite3_hard_heap_limit64", (long long))((2 + 4 * i) * MIB);
+    FUNCTION(both[i], long long, "sqlite3_hard_heap_limit64", (long long))((3 + 4 * i) * MIB);
     CHECK((blocks[i] = FUNCTION(both[i], void *, "sqlite3_malloc", (int))((1 + 4 * i) * MIB)));
   }
   for (int i = 0; i < 2; i++) {
     CHECK_THAT(FUNCTION(both[i], long long, "plugin_used", (void))() / MIB, ==, 1 + 4 * i);
-    CHECK(!FUNCTION(both[i], void *, "sqlite3_malloc", (int))(MIB));
+    CHECK(!FUNCTION(both[i], void *, "sqlite3_malloc", (int))(2 * MIB));
     CHECK_THAT(FUNCTION(both[i], long long, "plugin_work", (void))(), >, 200000);
   }
   for (int i = 0; i < 2; i++) FUNCTION(both[i], void, "plugin_free", (void *))(blocks[i]);

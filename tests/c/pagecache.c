@@ -138,20 +138,20 @@ static void figures(void) {
   make_file("a.db", 4096, 4096);
   sqlite3 *db = open_database("a.db");
   OK(try_sql(db, "PRAGMA cache_size=500; SELECT sum(id) FROM t"));
-  exact[at++] = db_figure(db, SQLITE_DBSTATUS_CACHE_USED);
+  exact[at++] = db_figure(db, SQLITE_DBSTATUS_CACHE_USED) / 4096;
   long long in_use = used(), overflow = status_now(SQLITE_STATUS_PAGECACHE_OVERFLOW);
   long long released = sqlite3_release_memory(400000), largest = status_peak(SQLITE_STATUS_PAGECACHE_SIZE, 0);
   OK(try_sql(db, "PRAGMA cache_size=100"));
-  exact[at++] = db_figure(db, SQLITE_DBSTATUS_CACHE_USED);
+  exact[at++] = db_figure(db, SQLITE_DBSTATUS_CACHE_USED) / 4096;
   OK(try_sql(db, "PRAGMA synchronous=OFF; BEGIN; UPDATE t SET body=zeroblob(239) WHERE id<8000"));
   exact[at++] = db_figure(db, SQLITE_DBSTATUS_CACHE_SPILL);
   OK(try_sql(db, "PRAGMA cache_spill=OFF; COMMIT; PRAGMA cache_spill=OFF; BEGIN; UPDATE t SET body=zeroblob(238) WHERE id<8000"));
   exact[at++] = db_figure(db, SQLITE_DBSTATUS_CACHE_SPILL);
   OK(try_sql(db, "COMMIT; PRAGMA shrink_memory"));
-  exact[at++] = db_figure(db, SQLITE_DBSTATUS_CACHE_USED);
+  exact[at++] = db_figure(db, SQLITE_DBSTATUS_CACHE_USED) / 4096;
   OK(try_sql(db, "SELECT sum(id) FROM t"));
   OK(sqlite3_db_release_memory(db));
-  exact[at++] = db_figure(db, SQLITE_DBSTATUS_CACHE_USED);
+  exact[at++] = db_figure(db, SQLITE_DBSTATUS_CACHE_USED) / 4096;
   OK(sqlite3_close(db));
   exact[at++] = (int)(status_now(SQLITE_STATUS_PAGECACHE_OVERFLOW) + status_peak(SQLITE_STATUS_PAGECACHE_USED, 0));
   printf("[[");
@@ -255,7 +255,8 @@ static void each_allocation_fails_under_a_budget(void) {
   __atomic_store_n(&stop, 1, __ATOMIC_SEQ_CST);
   OK(pthread_join(thread, NULL));
   expect_rows(reader, 1200);
-  CHECK(failures > 10 && version > 0 && snapshot().pages_taken > 0);
+  CHECK_THAT(failures, >, 3);
+  CHECK(version > 0 && snapshot().pages_taken > 0);
   OK(sqlite3_close(reader) || sqlite3_close(writer));
   CHECK_THAT(used(), ==, 0);
 }

@@ -5,7 +5,10 @@ use std::fs;
 use std::path::PathBuf;
 
 /// The workloads that measure speed. `burst` measures the memory left when idle.
-pub const WORKLOADS: [&str; 7] = ["prepare", "aggregate", "json", "search", "connect", "cache", "wal"];
+pub const WORKLOADS: [&str; 9] =
+    ["prepare", "aggregate", "json", "search", "connect", "wal", "cache", "lookups", "scans"];
+/// Those of them that spend their time on pages.
+pub const PAGE_BOUND: &[&str] = WORKLOADS.split_at(6).1;
 /// The other allocators, by their features in `benches/peers`.
 pub const PEERS: [&str; 3] = ["mimalloc", "jemalloc", "tcmalloc"];
 
@@ -99,10 +102,12 @@ pub struct Job {
 }
 
 /// Medians over a job's runs.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub struct Measured {
     /// Wall time.
     pub seconds: f64,
+    /// The wall time of each run.
+    pub rounds: Vec<f64>,
     /// The most that was resident, in MiB.
     pub peak: f64,
     /// What was resident at the end, in MiB.
@@ -117,6 +122,10 @@ impl Job {
 
     /// The command, under one allocator.
     pub fn command(&self, contender: &Contender) -> Run {
+        contender.apply(self.plain_command())
+    }
+
+    fn plain_command(&self) -> Run {
         let library = self.sqlite.shared("libsqlite3.so.0", false);
         let driver = Cc::source("benches/c/driver.c").args(["-O2", "-fPIE", "-pie"]).link(library).build("driver");
         let words = [
@@ -125,31 +134,33 @@ impl Job {
             self.threads.to_string().into(),
             self.scale.to_string().into(),
         ];
-        contender.apply(Run::new(&words).env("PAGE_SIZE", self.page_size.to_string()))
+        Run::new(&words).env("PAGE_SIZE", self.page_size.to_string())
     }
 
-    /// Runs the contenders in turn, `rounds` times, and checks that each was active and that all results agree.
+    /// As [`measure`].
     pub fn measure(&self, contenders: &[Contender], rounds: usize) -> Vec<Measured> {
-        let mut samples = vec![Vec::new(); contenders.len()];
-        for round in 0..rounds {
-            // Each takes its turn at going first.
-            for index in (0..contenders.len()).map(|index| (index + round) % contenders.len()) {
-                let sample = self.command(&contenders[index]).ok().json();
-                assert_eq!(sample["peer"], matches!(contenders[index], Contender::Peer(..)));
-                samples[index].push(sample);
-            }
-        }
-        assert!(
-            samples.iter().flatten().all(|sample| sample["hash"] == samples[0][0]["hash"]),
-            "{self:?}: results differ"
-        );
-        let measured = |runs: &Vec<crate::Json>| {
-            let [seconds, peak, idle] =
-                ["seconds", "peak", "idle"].map(|key| median(runs.iter().flat_map(|run| run[key].as_f64())));
-            Measured { seconds, peak, idle }
-        };
-        samples.iter().map(measured).collect()
+        measure(|| self.plain_command(), contenders, rounds)
     }
+}
+
+/// Runs the contenders in turn, `rounds` times, and checks that each was active and that all results agree.
+pub fn measure(command: impl Fn() -> Run, contenders: &[Contender], rounds: usize) -> Vec<Measured> {
+    let mut samples = vec![Vec::new(); contenders.len()];
+    for round in 0..rounds {
+        // Each takes its turn at going first.
+        for index in (0..contenders.len()).map(|index| (index + round) % contenders.len()) {
+            let sample = contenders[index].apply(command()).ok().json();
+            assert_eq!(sample["peer"], matches!(contenders[index], Contender::Peer(..)));
+            samples[index].push(sample);
+        }
+    }
+    assert!(samples.iter().flatten().all(|sample| sample["hash"] == samples[0][0]["hash"]), "results differ");
+    let measured = |runs: &Vec<crate::Json>| {
+        let all = |key: &str| runs.iter().flat_map(|run| run[key].as_f64()).collect::<Vec<_>>();
+        let [seconds, peak, idle] = ["seconds", "peak", "idle"].map(|key| median(all(key)));
+        Measured { seconds, rounds: all("seconds"), peak, idle }
+    };
+    samples.iter().map(measured).collect()
 }
 
 /// The middle value.
