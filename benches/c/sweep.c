@@ -53,7 +53,7 @@ static void concatenate(Job *job, int kib, int unused) {
 
 static void sort(Job *job, int kib, int unused) {
   for (int i = repeats(kib, 100); i > 0; i--) {
-    sql(job, UP_TO "SELECT sum(length(x)) FROM (SELECT cast(k * 7919 %% 10007 || zeroblob(1000) AS BLOB) AS x FROM seq ORDER BY 1 LIMIT -1)", kib + unused);
+    sql(job, UP_TO "SELECT count(*) FROM (SELECT cast((k * 7919 %% 1000003) || zeroblob(1000) AS BLOB) AS x FROM seq GROUP BY x)", kib + unused);
   }
 }
 

@@ -44,6 +44,7 @@ fn cases(is_smoke_test: bool) -> Vec<Case> {
     ];
     for (how, variables) in huge_pages {
         add(format!("48 MiB in memory, {how}"), ("in_memory", 4096, 48 << 10), variables);
+        add(format!("serialize 10 MiB, {how}"), ("serialize", 10 << 10, 0), variables);
         add(format!("700 connections, pages of 16384, {how}"), ("connections", 700, 16384), variables);
     }
     for (count, page_size) in [(1, 4096), (100, 4096), (700, 16384), (10_000, 4096)] {

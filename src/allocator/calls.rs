@@ -211,6 +211,13 @@ pub fn book(change: Change) -> bool {
     on_credit().or_else(|| pressure::persist(change.bytes, at_the_books)).is_some()
 }
 
+/// For a thread that has just freed much: each block that it has cached may be all that keeps a span alive.
+pub fn empty_own_cache() {
+    if let Some(mut visit) = threads::current().and_then(Owner::visit) {
+        visit.with_payload(Cache::flush);
+    }
+}
+
 /// Whether a block of this size would come from memory that otherwise lies unused.
 pub fn has_ample_gaps(size: usize) -> bool {
     let ask = |class: Class| Some(threads::current()?.visit()?.with_payload(|cache| cache.has_ample_gaps(class)));

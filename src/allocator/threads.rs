@@ -17,11 +17,12 @@ pub type Owner = ledger::Owner<'static, Cache>;
 
 pub static LEDGER: Ledger<Cache> = Ledger::new();
 
-/// With more accounts than this, idle threads' caches are emptied, and a new thread has to make
-/// `CALLS_BEFORE_AN_ACCOUNT` calls to show that it is worth one.
+/// With this many accounts, a new thread has to make `CALLS_BEFORE_AN_ACCOUNT` calls to show that it is worth one.
 const MANY_ACCOUNTS: usize = 16;
 const CALLS_BEFORE_AN_ACCOUNT: usize = 200;
-/// Idle caches are looked for when all caches together have grown by this much, but not more often than this.
+/// With more accounts than this, idle caches are looked for when all caches together have grown by this much,
+/// but not more often than this.
+const SWEEP_ACCOUNTS: usize = 4;
 const SWEEP_BYTES: usize = 512 << 10;
 const SWEEP_MILLIS: u64 = 4;
 
@@ -50,7 +51,7 @@ pub fn current() -> Option<Owner> {
 #[inline]
 pub fn current_or_new() -> Option<Owner> {
     let (accounts, capacity) = Cache::totals();
-    if accounts > MANY_ACCOUNTS && capacity > SWEEP_FROM.load(Relaxed) {
+    if accounts > SWEEP_ACCOUNTS && capacity > SWEEP_FROM.load(Relaxed) {
         empty_idle_caches();
     }
     current().or_else(open)

@@ -4,8 +4,8 @@
 //! size, which is [`REGION`], and is mapped from its start as far as it is needed.
 
 pub use super::platform::memory::{
-    HUGE_PAGE, REGION, collapse, grow_region, keep_first_page, map, map_region, page_size, populate, populate_huge,
-    prefetch, remap, shrink_region, unmap, unmap_region,
+    HUGE_PAGE, REGION, collapse, detach, grow_region, keep_first_page, map, map_region, page_size, populate,
+    populate_huge, prefetch, remap, shrink_region, unmap, unmap_region,
 };
 use core::ffi::c_void;
 use core::ptr::NonNull;

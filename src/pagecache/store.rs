@@ -18,10 +18,14 @@ use core::ops::RangeInclusive;
 
 /// Up to this size, a cache has no slab.
 const LOOSE_BYTES: usize = 32 << 10;
-/// A new slab is an eighth of the cache, within these bounds.
+/// A new slab is this share of the cache, within these bounds.
+const SLAB_SHARE: usize = 16;
 const SLAB_BYTES: RangeInclusive<usize> = 64 << 10..=272 << 10;
 /// Free slots may stay resident up to this many bytes, plus an eighth of the cache.
 const STALE_BYTES: usize = 128 << 10;
+
+/// When a cache above this size is closed, the heap is shrinking.
+const LARGE_BYTES: usize = 4 << 20;
 
 pub struct Store {
     page_size: usize,
@@ -81,9 +85,10 @@ impl Store {
     }
 
     fn add_slab(&mut self, bytes: usize) -> Option<Slab> {
-        let slots = ((bytes / 8).clamp(*SLAB_BYTES.start(), *SLAB_BYTES.end()) / self.stride).clamp(1, MAX_SLOTS);
+        let slots =
+            ((bytes / SLAB_SHARE).clamp(*SLAB_BYTES.start(), *SLAB_BYTES.end()) / self.stride).clamp(1, MAX_SLOTS);
         // Faulting in a slab that may stay empty is only worth it for a cache that is much larger.
-        let purpose = if bytes >= 8 * SLAB_BYTES.start() { Use::Dense } else { Use::Sparse };
+        let purpose = if bytes >= SLAB_SHARE * SLAB_BYTES.start() { Use::Dense } else { Use::Sparse };
         let slab = Slab::create(slots, self.stride, purpose)?;
         self.open.push_first(slab);
         budget::next_epoch();
@@ -152,6 +157,9 @@ impl Store {
         let loose = self.loose;
         // SAFETY: the caller's promise.
         pages.filter(|page| page.slot == LOOSE).take(loose).for_each(|page| unsafe { self.free(page) });
+        if self.share.pages() * self.stride > LARGE_BYTES {
+            calls::empty_own_cache();
+        }
         if self.share.pages() > 0 {
             // SAFETY: the caller's promise.
             unsafe { Slab::destroy_all(self.open.iter().chain(self.full.iter())) };

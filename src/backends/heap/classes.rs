@@ -5,7 +5,7 @@
 //! SQLite page size has a class of its own: a cached page is a request of 2^k plus about 270 bytes.
 
 use super::chunk::UNIT;
-use super::span::{GRANULE as STEP, header};
+use super::span::{COLOUR_ROOM, GRANULE as STEP, header};
 use crate::backends::block::{Block, PREFIX};
 
 /// Up to this request every step is a class, so no table is needed.
@@ -14,7 +14,7 @@ const MAX_LINEAR: usize = 512 + STEP - PREFIX;
 const FIRST_TAG: u32 = 0xA110_C800;
 /// Room for our prefix and the headers of a page, in SQLite's page cache and in ours.
 const PAGE_EXTRAS: [usize; 2] = [288, 304];
-const LARGEST_STRIDE: usize = 33 * UNIT - header(33);
+const LARGEST_STRIDE: usize = 33 * UNIT - header(33) - COLOUR_ROOM;
 /// The fewest units of a span of small blocks. One live block keeps a whole span from the OS.
 const SMALL_SPAN_UNITS: usize = 8;
 const MAX_SMALL_STRIDE: usize = 1024 + STEP;
@@ -34,14 +34,17 @@ const fn is_stride(stride: usize) -> bool {
         0..=512 => true,
         513..=8192 => above.is_multiple_of(above.next_power_of_two() / 32),
         8193..=16384 => above.is_multiple_of(1024),
-        _ => (stride + header(stride.div_ceil(UNIT))).is_multiple_of(UNIT),
+        _ => (stride + header(stride.div_ceil(UNIT)) + COLOUR_ROOM).is_multiple_of(UNIT),
     };
     is_regular || is_page(stride)
 }
 
 /// The smallest span that wastes little.
 const fn span_units(stride: usize) -> usize {
-    let mut units = if stride <= 16384 { SMALL_SPAN_UNITS } else { 1 };
+    if stride > 16384 + STEP && !is_page(stride) {
+        return stride.div_ceil(UNIT);
+    }
+    let mut units = SMALL_SPAN_UNITS;
     loop {
         let room = units * UNIT - header(units);
         if room >= stride && room % stride * if units <= 16 { 192 } else { 100 } <= room {

@@ -2,12 +2,13 @@
 //! are, they use few of the kernel's mappings. Above that each has a mapping, which `mremap` resizes.
 //!
 //! ```text
-//!   | home: u64 | prefix | usable bytes, to the end of a unit |
+//!   | colour | home: u64 | prefix | usable bytes | the rest of the room for a colour |
 //! ```
 
 use super::ahead::Use;
 use super::chunk::{UNIT, UNITS};
 use super::pages;
+use super::span::{COLOUR_ROOM, next_colour};
 use crate::backends::block::Block;
 use crate::os::lock::{ForkLock, Lock};
 use crate::os::memory;
@@ -40,7 +41,15 @@ pub fn fork_lock() -> &'static dyn ForkLock {
 }
 
 pub fn round_up(request: usize) -> usize {
-    (request + HEADER).next_multiple_of(UNIT) - HEADER
+    // The largest request has no room for a colour below 2^31.
+    let spare = if request + HEADER + COLOUR_ROOM <= MAX_RUN { HEADER + COLOUR_ROOM } else { HEADER };
+    (request + spare).next_multiple_of(UNIT) - spare
+}
+
+/// Where a block's memory starts, how far into it the block does, and its length.
+fn extent(block: Block) -> (NonNull<u8>, usize, usize) {
+    let offset = block.start().addr().get() % UNIT;
+    (block.before(offset), offset, (offset + block.size()).next_multiple_of(UNIT))
 }
 
 pub fn was_freed_lately(block: Block) -> bool {
@@ -52,7 +61,7 @@ fn note_mapped(old_len: usize, len: usize) {
 }
 
 fn home(block: Block) -> Option<u64> {
-    let fits = block.start().addr().get() % UNIT == HEADER && block.is_sealed();
+    let fits = block.start().addr().get() % 64 == HEADER && block.is_sealed();
     // SAFETY: the word lies in the same unit as the prefix, so it can be read.
     fits.then(|| unsafe { block.before(HEADER).cast().read() })
 }
@@ -62,25 +71,26 @@ pub fn owns(block: Block) -> bool {
 }
 
 /// # Safety
-/// The caller holds `HEADER + size` bytes at `start`, a unit's boundary.
-unsafe fn adopt(start: NonNull<u8>, size: usize, home: u64) -> Block {
+/// The caller holds `offset + size` bytes at `start`, a unit's boundary. `offset` is `HEADER` plus a colour.
+unsafe fn adopt(start: NonNull<u8>, offset: usize, size: usize, home: u64) -> Block {
     // SAFETY: the caller's promise.
     let block = unsafe {
-        start.cast().write(home);
-        Block::within(start, HEADER)
+        start.add(offset - HEADER).cast().write(home);
+        Block::within(start, offset)
     };
     block.seal(size);
     block
 }
 
 pub fn allocate(size: usize) -> Option<Block> {
-    let len = HEADER + size;
+    let len = (HEADER + size).next_multiple_of(UNIT);
+    let offset = HEADER + if len <= MAX_RUN { next_colour() } else { 0 };
     let run = || (len <= MAX_RUN).then(|| pages::take(len / UNIT, Use::Sparse)).flatten();
     // Also for a run, when address space is too short for another chunk.
     let mapping = || memory::map(len).inspect(|_| note_mapped(0, len));
     let (start, home) = run().map(|start| (start, IN_RUN)).or_else(|| Some((mapping()?, IN_MAPPING)))?;
     // SAFETY: just taken or mapped.
-    Some(unsafe { adopt(start, size, home) })
+    Some(unsafe { adopt(start, offset, size, home) })
 }
 
 /// Resizes to another large size without copying, if that can be done. If not, `block` is untouched.
@@ -88,8 +98,8 @@ pub fn allocate(size: usize) -> Option<Block> {
 /// # Safety
 /// [`owns`] accepts `block`, and on success it is not used again.
 pub unsafe fn resize(block: Block, size: usize) -> Option<Block> {
-    let (mut start, old_len, len) = (block.before(HEADER), HEADER + block.size(), HEADER + size);
-    let home = home(block)?;
+    let ((mut start, offset, old_len), mut home) = (extent(block), home(block)?);
+    let len = (offset + size).next_multiple_of(UNIT);
     if home == IN_MAPPING {
         // SAFETY: the block is the whole mapping.
         start = unsafe { memory::remap(start, old_len, len) }?;
@@ -97,12 +107,20 @@ pub unsafe fn resize(block: Block, size: usize) -> Option<Block> {
     } else if len < old_len {
         // SAFETY: the run's tail, which the caller gives up.
         unsafe { pages::give(start.add(len), (old_len - len) / UNIT) };
-    } else {
+    } else if len <= MAX_RUN {
         // SAFETY: the block is the whole run.
-        (len <= MAX_RUN && unsafe { pages::extend(start, old_len / UNIT, (len - old_len) / UNIT) }).then_some(())?;
+        unsafe { pages::extend(start, old_len / UNIT, (len - old_len) / UNIT) }.then_some(())?;
+    } else {
+        // SAFETY: the block is the whole run, which holds nothing once its pages have moved.
+        unsafe {
+            let moved = memory::detach(start, old_len, len)?;
+            pages::give(core::mem::replace(&mut start, moved), old_len / UNIT);
+        }
+        note_mapped(0, len);
+        home = IN_MAPPING;
     }
     // SAFETY: each branch left `len` bytes at `start`.
-    Some(unsafe { adopt(start, size, home) })
+    Some(unsafe { adopt(start, offset, size, home) })
 }
 
 /// Moves a block's content to a new large one. On failure `block` is untouched.
@@ -111,7 +129,7 @@ pub unsafe fn resize(block: Block, size: usize) -> Option<Block> {
 /// As for [`resize`].
 pub unsafe fn relocate(block: Block, size: usize) -> Option<Block> {
     let (moved, old_size) = (allocate(size)?, block.size().min(size));
-    let gives_back = old_size > 2 * MOVED_AT_ONCE && !pages::expects_reuse();
+    let gives_back = old_size > 2 * MOVED_AT_ONCE && (size > MAX_RUN || !pages::expects_reuse());
     for offset in (0..old_size).step_by(MOVED_AT_ONCE) {
         let len = MOVED_AT_ONCE.min(old_size - offset);
         // SAFETY: both blocks are live and hold these bytes, and the old ones are not read again.
@@ -128,7 +146,7 @@ pub unsafe fn relocate(block: Block, size: usize) -> Option<Block> {
 /// # Safety
 /// [`owns`] accepts `block`, and it is not used again.
 pub unsafe fn free(block: Block) {
-    let (start, len, home) = (block.before(HEADER), HEADER + block.size(), home(block));
+    let ((start, _, len), home) = (extent(block), home(block));
     block.mark_freed();
     if home == Some(IN_RUN) {
         FREED_RUNS[start.addr().get() / UNIT % FREED_RUNS.len()].store(block.start().addr().get(), Relaxed);

@@ -1,14 +1,15 @@
 //! How many free units may stay resident. All sizes here are in units.
 //!
 //! Memory that is freed once should go back to the OS, and memory that a loop frees and takes again should
-//! not. So the allowance is 3 MiB plus 1/16 of what is in use, plus what was *reused*: given back, and then
-//! faulted in again within a second. That part is at most 10 MiB until it has happened three times in a
-//! row, and 64 MiB after. It is lost when the allowance is exceeded, and fades when it lies unused.
+//! not. So the allowance is 2 MiB plus 1/16 of what is in use, plus what was *reused*: given back, and then
+//! faulted in again within a second. That part is at most 10 MiB, or one block, until it has happened three times in a
+//! row, and 64 MiB after. It is lost when the allowance is exceeded, or for a loop at that bound, when
+//! it is exceeded twice over; and it fades when it lies unused.
 
 use super::chunk::UNIT;
 
 pub const MIB: usize = (1 << 20) / UNIT;
-const BASE: usize = 3 * MIB;
+const BASE: usize = 2 * MIB;
 const MOST_ON_TRIAL: usize = 10 * MIB;
 const MOST: usize = 64 * MIB;
 const ROUNDS_OF_A_LOOP: u32 = 3;
@@ -73,7 +74,7 @@ impl Retention {
         (self.given_back, self.given_back_at) = (self.given_back - missed, now);
         self.rounds = self.rounds.saturating_add(core::mem::take(&mut self.is_giving_back).into());
         // A quarter more, since no two rounds are quite alike.
-        let most = if self.rounds >= ROUNDS_OF_A_LOOP { MOST } else { MOST_ON_TRIAL };
+        let most = if self.rounds >= ROUNDS_OF_A_LOOP { MOST } else { (missed + missed / 4).clamp(MOST_ON_TRIAL, MOST).max(self.reused) };
         self.reused = (self.reused + missed + missed.div_ceil(4)).min(most);
     }
 
@@ -90,8 +91,13 @@ impl Retention {
             return None;
         }
         if dirty > least + self.reused {
+            // A loop that is larger than the bound still gains from what fits, unless it is far larger.
+            let excess = dirty - self.reused - least / 2;
+            if self.rounds >= ROUNDS_OF_A_LOOP && self.reused == MOST && self.given_back + excess < MOST {
+                return Some(dirty - excess);
+            }
             self.reused = 0;
-            return Some(least / 2);
+            return Some(BASE / 4 + in_use / 32);
         }
         let (now, (unused, since)) = (now(), self.unused);
         if now - since < FADE_MILLIS {
@@ -135,10 +141,12 @@ mod tests {
 
     #[test]
     fn bursts_leave_nothing_and_loops_settle() {
-        for (mib, pause, settled) in [(8, 10, (0, 8)), (40, 10, (0, 40)), (40, 2000, (38, 1)), (90, 10, (88, 1))] {
+        for (mib, pause, settled) in
+            [(8, 10, (0, 8)), (40, 10, (0, 40)), (40, 2000, (39, 0)), (90, 10, (25, 65)), (200, 10, (199, 0))]
+        {
             let (mut retention, mut dirty) = (Retention::NEW, 0);
             let rounds: Vec<_> = (1..9).map(|n| round(&mut retention, &mut dirty, mib, n * pause)).collect();
-            assert_eq!((rounds[0], rounds[7]), ((mib, 1), settled), "{mib} MiB every {pause} ms");
+            assert_eq!((rounds[0], rounds[7]), ((mib, 0), settled), "{mib} MiB every {pause} ms");
         }
     }
 

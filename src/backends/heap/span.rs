@@ -11,6 +11,7 @@ use super::ahead::Use;
 use super::chunk::{self, UNIT};
 use super::pages;
 use core::ptr::NonNull;
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 pub const GRANULE: usize = 16;
 
@@ -20,13 +21,24 @@ pub const fn header(units: usize) -> usize {
     GRANULE + units * UNIT / GRANULE / 8
 }
 
+/// The room that a large block leaves spare, for [`next_colour`].
+pub const COLOUR_ROOM: usize = 2048 - 64;
+
+/// How far into its memory the next large block should start. Some processors copy at half the speed
+/// between addresses that are nearly the same within a page, as those of all large blocks would be.
+pub fn next_colour() -> usize {
+    static COLOURS: AtomicUsize = AtomicUsize::new(0);
+    COLOURS.fetch_add(13 * 64, Relaxed) % (COLOUR_ROOM + 64)
+}
+
 /// It does not change while the span lives.
 #[derive(Clone, Copy)]
 struct Header {
     /// The arena whose lock guards the edges and gaps.
     arena: u8,
     units: u8,
-    /// The granule after the last that blocks may use.
+    /// The first granule that blocks may use, and the one after the last.
+    first: u32,
     end: u32,
 }
 
@@ -47,13 +59,17 @@ pub struct Gap {
 impl Span {
     /// A span with room for a whole number of strides, and that room, unmarked.
     pub fn create(units: usize, stride: usize, arena: u8, purpose: Use) -> Option<Gap> {
-        let (first, start) = (header(units), pages::take(units, purpose)?);
-        let room = (units * UNIT - first) / stride * stride;
+        let (start, spare) = (pages::take(units, purpose)?, (units * UNIT - header(units)) % stride);
+        let (first, room) = (
+            header(units) + if spare >= COLOUR_ROOM { next_colour() } else { 0 },
+            units * UNIT - header(units) - spare,
+        );
+        let granule = |offset: usize| (offset / GRANULE) as u32;
         // SAFETY: the units were just taken, and the header fits in them.
         unsafe {
             chunk::mark_span(start, units);
-            start.write_bytes(0, first);
-            start.cast().write(Header { arena, units: units as u8, end: ((first + room) / GRANULE) as u32 });
+            start.write_bytes(0, header(units));
+            start.cast().write(Header { arena, units: units as u8, first: granule(first), end: granule(first + room) });
             Some(Gap { start: start.add(first), granules: room / GRANULE })
         }
     }
@@ -79,8 +95,8 @@ impl Span {
     /// # Safety
     /// `gap` is this span's, and is in no list. On success neither is used again.
     pub unsafe fn destroy_if_all(self, gap: Gap) -> Option<usize> {
-        let Header { units, end, .. } = self.header();
-        (header(units.into()) / GRANULE + gap.granules == end as usize).then(|| {
+        let Header { units, first, end, .. } = self.header();
+        (gap.granules == (end - first) as usize).then(|| {
             // SAFETY: `create` took these units, and no block is left in them.
             unsafe { pages::give(self.0, units.into()) };
             usize::from(units) * UNIT

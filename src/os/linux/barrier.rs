@@ -18,11 +18,15 @@ pub fn has_heavy() -> bool {
     commands > 0 && commands & c_long::from(libc::MEMBARRIER_CMD_PRIVATE_EXPEDITED) != 0
 }
 
-/// Registers now if that is free. Once threads exist it takes milliseconds, so it waits for first use, as
-/// it does where libc cannot tell: on musl, and before glibc 2.32.
-pub fn register_if_cheap() {
+/// False where libc cannot tell: on musl, and before glibc 2.32.
+fn is_the_only_thread() -> bool {
     // SAFETY: glibc writes the flag only while there is one thread.
-    if weak!("__libc_single_threaded" as NonNull<c_char>).is_some_and(|flag| unsafe { flag.read() } != 0) {
+    weak!("__libc_single_threaded" as NonNull<c_char>).is_some_and(|flag| unsafe { flag.read() } != 0)
+}
+
+/// Registers now if that is free. Once threads exist it takes milliseconds, so it waits for first use.
+pub fn register_if_cheap() {
+    if is_the_only_thread() {
         membarrier(libc::MEMBARRIER_CMD_REGISTER_PRIVATE_EXPEDITED);
     }
 }
@@ -33,7 +37,7 @@ pub fn light() {
 }
 
 pub fn heavy() {
-    if membarrier(libc::MEMBARRIER_CMD_PRIVATE_EXPEDITED) == 0 {
+    if is_the_only_thread() || membarrier(libc::MEMBARRIER_CMD_PRIVATE_EXPEDITED) == 0 {
         return;
     }
     membarrier(libc::MEMBARRIER_CMD_REGISTER_PRIVATE_EXPEDITED);

@@ -116,6 +116,27 @@ pub unsafe fn unmap(start: NonNull<u8>, len: usize) {
     }
 }
 
+/// Moves the pages of part of a region to the start of a new, longer mapping, with no copy. The part stays
+/// mapped. On failure it is untouched; before Linux 5.7 that is always.
+///
+/// # Safety
+/// The part is the caller's, and nothing else points into it.
+pub unsafe fn detach(start: NonNull<u8>, len: usize, new_len: usize) -> Option<NonNull<u8>> {
+    const MREMAP_DONTUNMAP: c_int = 4;
+    (start.addr().get().is_multiple_of(page_size()) && len.is_multiple_of(page_size())).then_some(())?;
+    let flags = libc::MREMAP_MAYMOVE | MREMAP_DONTUNMAP;
+    // SAFETY: the caller owns the part. A raw call, because libc's passes no address with these flags.
+    let moved = mapped(unsafe { libc::syscall(libc::SYS_mremap, start.as_ptr(), len, len, flags, 0_usize) } as *mut _)?;
+    // SAFETY: the new mapping is ours alone, and the part is still mapped.
+    unsafe {
+        remap(moved, len, new_len).or_else(|| {
+            moved.copy_to_nonoverlapping(start, len);
+            unmap(moved, len);
+            None
+        })
+    }
+}
+
 /// Resizes a mapping, moving it if need be. On failure it is untouched.
 ///
 /// # Safety

@@ -30,6 +30,8 @@ pub unsafe fn remap(_start: NonNull<u8>, _len: usize, _new_len: usize) -> Option
     None
 }
 
+pub use remap as detach;
+
 /// A block cannot be split, so all of it goes.
 ///
 /// # Safety

@@ -54,6 +54,8 @@ pub unsafe fn remap(_start: NonNull<u8>, _len: usize, _new_len: usize) -> Option
     None
 }
 
+pub use remap as detach;
+
 /// Cuts a mapping down to one page, and returns that.
 ///
 /// # Safety
