@@ -1,6 +1,6 @@
 //! Which SQLite a module would be bound to were we not in the way, and binding it to that one.
 
-use super::fronts;
+use super::{fronts, shortcuts};
 use crate::os::loader::{self, Import, Module};
 use crate::serve::registry;
 use crate::serve::served::{Reach, Served, Standing};
@@ -58,11 +58,9 @@ impl Scope {
     /// # Safety
     /// The module is relocated, and the caller is inside [`registry::exclusively`].
     pub unsafe fn bind(self, module: Module) {
-        let is_of_interest =
-            |import: &Import| fronts::NAMES.contains(&import.name) || self.own.symbol(import.name).is_some();
         let Some(provider) = has_imports(module).then(|| self.provider(module)).flatten() else { return };
         let served = served_in(provider);
-        for import in module.imports(PREFIX).filter(is_of_interest) {
+        for import in module.imports(PREFIX).filter(|import| is_of_interest(import.name)) {
             let target = import.target();
             // Another library may stand in front of this function too, and keeps its place.
             let is_first = |other: Module| {
@@ -71,7 +69,7 @@ impl Scope {
             let is_unbound = import.may_be_lazy && module.range().contains(&target) && loader::find(is_first).is_none();
             let is_direct =
                 provider.range().contains(&target) && !(import.may_be_lazy && provider.index == module.index);
-            if let Some(function) = function(provider, import.name).filter(|&function| function != target)
+            if let Some(function) = function_of(provider, served, import.name).filter(|&function| function != target)
                 && (is_unbound || is_direct || self.is_bound_to_us(&import))
             {
                 // SAFETY: the caller's promise, and the function has the import's name or stands in front of it.
@@ -86,13 +84,15 @@ impl Scope {
     }
 }
 
-pub fn has_imports(module: Module) -> bool {
-    module.imports(PREFIX).next().is_some()
+/// Whether we define a function of that name, or have a front for it.
+fn is_of_interest(name: &CStr) -> bool {
+    const OTHERS: [&CStr; 4] =
+        [c"sqlite3_initialize", c"sqlite3_shutdown", c"sqlite3_msize", c"sqlite3_soft_heap_limit"];
+    [&fronts::NAMES[..], &shortcuts::NAMES, &OTHERS].iter().any(|names| names.contains(&name))
 }
 
-/// Whether it calls its own functions through imports, which then are ours to bind.
-fn calls_itself(module: Module, name: &CStr) -> bool {
-    module.imports(PREFIX).any(|import| import.may_be_lazy && import.name == name)
+pub fn has_imports(module: Module) -> bool {
+    module.imports(PREFIX).next().is_some()
 }
 
 fn sqlite_at(address: usize) -> Option<Module> {
@@ -126,16 +126,23 @@ pub fn served_in(module: Module) -> Option<&'static Served> {
 }
 
 pub fn serves_itself(module: Module) -> bool {
-    module.symbol(c"sqalloc_inner_config").is_some() || module.imports(b"sqalloc_host_").next().is_some()
+    module.symbol(c"sqalloc_inner_config").is_some()
+        || memchr::memmem::find(module.names(), b"sqalloc_host_attach\0").is_some()
 }
 
 /// Where a call by that name to the SQLite in `provider` should go.
 pub fn function(provider: Module, name: &CStr) -> Option<usize> {
-    let front = fronts::NAMES
-        .iter()
-        .position(|&fronted| fronted == name)
-        .and_then(|index| Some(fronts::of(served_in(provider)?)[index]));
-    provider.symbol(name).map(|own| front.unwrap_or(own))
+    function_of(provider, served_in(provider), name)
+}
+
+fn function_of(provider: Module, served: Option<&Served>, name: &CStr) -> Option<usize> {
+    let front = served.and_then(|served| stand_ins(served).find(|&(fronted, _)| fronted == name));
+    provider.symbol(name).map(|own| front.map_or(own, |(_, front)| front))
+}
+
+fn stand_ins(served: &Served) -> impl Iterator<Item = (&'static CStr, usize)> + Clone {
+    let shortcuts = shortcuts::of(served).into_iter().flat_map(|functions| shortcuts::NAMES.into_iter().zip(functions));
+    fronts::NAMES.into_iter().zip(fronts::of(served)).chain(shortcuts)
 }
 
 /// Puts a new copy's fronts in its table for extensions, and where `dlsym` finds them.
@@ -143,15 +150,21 @@ pub fn function(provider: Module, name: &CStr) -> Option<usize> {
 /// # Safety
 /// As for [`Scope::bind`], and `served` is in the module.
 pub unsafe fn put_fronts_in(module: Module, served: &Served) {
-    let (originals, fronts) = (fronts::NAMES.map(|name| module.symbol(name)), fronts::of(served));
-    let front_for =
-        |address: usize| originals.iter().position(|&original| original == Some(address)).map(|index| fronts[index]);
+    const LIMITS: [&CStr; 2] = [c"sqlite3_soft_heap_limit64", c"sqlite3_hard_heap_limit64"];
+    // Then it calls all its own functions through imports, which are ours to bind.
+    let hears_itself =
+        module.imports(PREFIX).filter(|import| import.may_be_lazy && LIMITS.contains(&import.name)).count() == 2;
+    hears_itself.then(|| shortcuts::prepare(served, module));
+    let mut swaps = [(0, 0); fronts::NAMES.len() + shortcuts::NAMES.len()];
+    for (swap, (name, front)) in swaps.iter_mut().zip(stand_ins(served)) {
+        *swap = module.symbol(name).map_or((0, 0), |original| (original, front));
+    }
+    swaps.sort_unstable();
+    let front_for = |address: usize| Some(swaps[swaps.binary_search_by_key(&address, |swap| swap.0).ok()?].1).filter(|_| address != 0);
     // SAFETY: the caller's promise, and each front stands in for its original.
     unsafe { module.rebind_tables(front_for) };
     // SAFETY: as above.
-    let is_redefined = fronts::NAMES.iter().zip(fronts).all(|(name, front)| unsafe { module.redefine(name, front) });
-    let hears_itself =
-        [c"sqlite3_soft_heap_limit64", c"sqlite3_hard_heap_limit64"].iter().all(|name| calls_itself(module, name));
+    let is_redefined = stand_ins(served).all(|(name, front)| unsafe { module.redefine(name, front) });
     let hears_all = is_redefined && hears_itself;
     served.setup.reach.set(Reach { status: hears_all, release_memory: hears_all, limits: hears_all });
 }

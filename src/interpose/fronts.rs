@@ -1,10 +1,10 @@
 //! The functions that stand in front of one served SQLite's: those whose answer is partly ours, and those
 //! that change what we have to know. They are unsafe on the terms that sqlite3.h gives.
 
-use crate::ffi::{SQLITE_OK, SQLITE_STATUS_MEMORY_USED, write_status};
+use crate::ffi::{SQLITE_CONFIG_MALLOC, SQLITE_OK, SQLITE_STATUS_MEMORY_USED, write_status};
 use crate::ledger::{Limit, Status};
 use crate::serve::registry::{self, for_index};
-use crate::serve::served::{Served, Standing};
+use crate::serve::served::{Phase, Served, Standing};
 use crate::serve::{attach, limits, status};
 use core::ffi::{CStr, c_int, c_void};
 
@@ -56,6 +56,10 @@ unsafe extern "C" fn config<const INDEX: usize>(
         follows.then(|| attach::before_config(served));
         // SAFETY: the caller's arguments, in the registers that they came in.
         let result = unsafe { (served.sqlite.host.config)(option, a, b, c) };
+        if (option, result, served.phase.get()) == (SQLITE_CONFIG_MALLOC, SQLITE_OK, Phase::Running) {
+            // A wrapper that comes at the very end of initialization.
+            served.stop_being_plain();
+        }
         follows.then(|| attach::after_config(served, (result == SQLITE_OK).then_some((option, a.addr() as c_int))));
         result
     }

@@ -9,7 +9,7 @@ use crate::pagecache::wrapped::Inner;
 use core::cell::{Cell, UnsafeCell};
 use core::ffi::{c_int, c_void};
 use core::ptr;
-use core::sync::atomic::{AtomicBool, AtomicPtr, Ordering::Acquire, Ordering::Release};
+use core::sync::atomic::{AtomicBool, AtomicPtr, AtomicUsize, Ordering::Acquire, Ordering::Release};
 
 /// Whether it allocates from us, or will when it starts; and if not, why.
 #[derive(Clone, Copy, PartialEq)]
@@ -88,6 +88,15 @@ pub struct Callbacks {
     pub cache_create: unsafe extern "C" fn(c_int, c_int, c_int) -> *mut c_void,
 }
 
+/// Its own `sqlite3_malloc64`, `sqlite3_realloc64` and `sqlite3_free`.
+#[cfg(feature = "interpose")]
+#[derive(Clone, Copy)]
+pub struct Allocation {
+    pub malloc: unsafe extern "C" fn(u64) -> *mut c_void,
+    pub realloc: unsafe extern "C" fn(*mut c_void, u64) -> *mut c_void,
+    pub free: unsafe extern "C" fn(*mut c_void),
+}
+
 /// A copy of some text, or of its end, which outlasts the module.
 pub struct Text<const SIZE: usize>([u8; SIZE], usize);
 
@@ -119,6 +128,8 @@ pub struct Served {
     pub is_capped: AtomicBool,
     /// Whether other threads may call it at any time, since it cannot be unloaded.
     pub is_permanent: AtomicBool,
+    /// The largest request that may pass its functions by; 0 unless it is running and plain.
+    pub largest_direct: AtomicUsize,
     pub setup: Setup,
 }
 
@@ -138,6 +149,10 @@ pub struct Setup {
     /// Null if it runs without mutexes.
     pub malloc_mutex: Cell<*mut c_void>,
     pub wrapped: UnsafeCell<Option<Inner>>,
+    /// Whether nothing counts or wraps between its functions and our allocator.
+    pub is_plain: Cell<bool>,
+    #[cfg(feature = "interpose")]
+    pub allocation: Cell<Option<Allocation>>,
 }
 
 // SAFETY: SQLite lets none of those four overlap another call, or holds its own mutex round them.
@@ -165,6 +180,7 @@ impl Served {
             pages: EnumCell::new(Pages::Sqlite),
             is_capped: AtomicBool::new(false),
             is_permanent: AtomicBool::new(false),
+            largest_direct: AtomicUsize::new(0),
             setup: Setup {
                 reach: Cell::default(),
                 installed_as: Cell::new(None),
@@ -175,6 +191,9 @@ impl Served {
                 page_cache: Cell::new(None),
                 malloc_mutex: Cell::new(ptr::null_mut()),
                 wrapped: UnsafeCell::new(None),
+                is_plain: Cell::new(false),
+                #[cfg(feature = "interpose")]
+                allocation: Cell::new(None),
             },
         }
     }
@@ -190,7 +209,13 @@ impl Served {
 
     /// Returns whether it was first.
     pub fn step_down(&self) -> bool {
+        self.stop_being_plain();
         FIRST.compare_exchange(ptr::from_ref(self).cast_mut(), ptr::null_mut(), Release, Acquire).is_ok()
+    }
+
+    pub fn stop_being_plain(&self) {
+        self.setup.is_plain.set(false);
+        self.largest_direct.store(0, Release);
     }
 
     /// Whether SQLite's own accounting is off, with our methods in its slot.

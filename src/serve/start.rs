@@ -125,7 +125,10 @@ fn settle(served: &'static Served) {
     match mode {
         Mode::Ledger => {
             sqlite.switch(SQLITE_CONFIG_MEMSTATUS, false);
-            mutexes.xMutexLeave = Some(served.callbacks.mutex_leave);
+            // Before an install call, the program may have looked the limit functions up for itself.
+            if !setup.reach.get().limits || setup.installed_as.get().is_some() {
+                mutexes.xMutexLeave = Some(served.callbacks.mutex_leave);
+            }
         }
         // Someone has to count, even in a build whose default is not to.
         Mode::Asked | Mode::NoMutexes | Mode::SmallMalloc => sqlite.switch(SQLITE_CONFIG_MEMSTATUS, true),
@@ -135,6 +138,7 @@ fn settle(served: &'static Served) {
     sqlite.set_mutexes(&mutexes);
     if served.is_first() {
         set_methods(served, &METHODS);
+        setup.is_plain.set(true);
     }
     served.mode.set(mode);
 }

@@ -74,7 +74,11 @@ impl Retention {
         (self.given_back, self.given_back_at) = (self.given_back - missed, now);
         self.rounds = self.rounds.saturating_add(core::mem::take(&mut self.is_giving_back).into());
         // A quarter more, since no two rounds are quite alike.
-        let most = if self.rounds >= ROUNDS_OF_A_LOOP { MOST } else { (missed + missed / 4).clamp(MOST_ON_TRIAL, MOST).max(self.reused) };
+        let most = if self.rounds >= ROUNDS_OF_A_LOOP {
+            MOST
+        } else {
+            (missed + missed / 4).clamp(MOST_ON_TRIAL, MOST).max(self.reused)
+        };
         self.reused = (self.reused + missed + missed.div_ceil(4)).min(most);
     }
 
