@@ -160,7 +160,9 @@ pub unsafe fn put_fronts_in(module: Module, served: &Served) {
         *swap = module.symbol(name).map_or((0, 0), |original| (original, front));
     }
     swaps.sort_unstable();
-    let front_for = |address: usize| Some(swaps[swaps.binary_search_by_key(&address, |swap| swap.0).ok()?].1).filter(|_| address != 0);
+    let front_for = |address: usize| {
+        Some(swaps[swaps.binary_search_by_key(&address, |swap| swap.0).ok()?].1).filter(|_| address != 0)
+    };
     // SAFETY: the caller's promise, and each front stands in for its original.
     unsafe { module.rebind_tables(front_for) };
     // SAFETY: as above.

@@ -71,7 +71,9 @@ impl Cache {
     /// Pins a page that is there, unless the order has to move it.
     #[inline(always)]
     pub fn try_hit(&mut self, key: u32) -> Option<Page> {
-        self.table.find(key).filter(|&page| self.order.try_notice(page)).inspect(|&page| self.pin(page))
+        let page = self.table.find(key)?;
+        page.prefetch(self.store.page_size());
+        self.order.try_notice(page).then(|| self.pin(page)).map(|()| page)
     }
 
     /// Pins a page that is there.

@@ -7,6 +7,7 @@
 //! On a corrupt file SQLite reads up to 16 bytes past a page, and may return what it read.
 
 use super::list::{Linked, Links};
+use crate::os::memory;
 use core::cell::Cell;
 use core::ffi::c_void;
 use core::ops::Deref;
@@ -99,6 +100,15 @@ impl Page {
 
     pub fn buffer(self) -> NonNull<u8> {
         self.buffer
+    }
+
+    /// SQLite reads its extra bytes next, and then the page's own header. Asked for together, the cache
+    /// lines come in the time of one.
+    #[inline(always)]
+    pub fn prefetch(self, page_size: usize) {
+        let header = self.0.as_ptr().cast::<u8>().cast_const();
+        [64, 128, 192].into_iter().for_each(|offset| memory::prefetch(header.wrapping_add(offset)));
+        memory::prefetch(header.wrapping_sub(page_size + GUARD));
     }
 
     /// Tells SQLite that the content is not that of the page's key.

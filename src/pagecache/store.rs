@@ -52,6 +52,11 @@ impl Store {
         }
     }
 
+    #[inline(always)]
+    pub fn page_size(&self) -> usize {
+        self.page_size
+    }
+
     /// The bytes that one page takes.
     pub fn stride(&self) -> usize {
         self.stride
