@@ -152,7 +152,7 @@ pub(crate) unsafe fn write_status<T>(
 
 // The C libraries define these; a Rust program gets them from its SQLite.
 #[cfg(not(sqlite3_h))]
-#[allow(dead_code, reason = "the C header is generated from these")]
+#[allow(dead_code, clashing_extern_declarations, reason = "the C header is generated from these")]
 unsafe extern "C" {
     /// Returns at least `size` bytes, 8-byte aligned, or NULL if `size` is not
     /// positive, is above 2147483391, or memory or the hard limit runs out.

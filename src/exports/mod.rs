@@ -11,8 +11,8 @@ mod sqalloc;
 pub mod sqlite3;
 pub mod testing;
 
-/// Makes the calling crate a `shared` library or an `archive` that stands in front of SQLite, as far as the
-/// platform allows. Each name leads to the function in [`sqlite3`], which also takes its caller's address.
+/// Makes the calling crate a `shared` library, an `archive` or an extra `archive_member`, as far as the
+/// platform has use for that. Each name leads to the function in [`sqlite3`], which also takes its caller's address.
 #[doc(hidden)]
 #[macro_export]
 macro_rules! c_library {

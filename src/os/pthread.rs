@@ -28,7 +28,7 @@ impl ExitHook {
 pub type ForkHandler = unsafe extern "C" fn();
 
 /// Installs `fork` handlers for good. They are skipped if libc has no memory for them.
-#[inline(always)]
+#[cfg(not(all(os_layer = "linux", target_env = "gnu")))]
 pub fn at_fork(prepare: ForkHandler, parent: ForkHandler, child: ForkHandler) {
     unsafe extern "C" {
         safe fn pthread_atfork(prepare: ForkHandler, parent: ForkHandler, child: ForkHandler) -> core::ffi::c_int;

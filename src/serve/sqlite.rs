@@ -1,7 +1,7 @@
 //! The functions of one copy of SQLite, and what its build is like.
 
 use crate::ffi::{
-    self, MutexMethods, PageCacheMethods, SQLITE_CONFIG_GETMALLOC, SQLITE_CONFIG_GETMUTEX, SQLITE_CONFIG_GETPCACHE2,
+    MutexMethods, PageCacheMethods, SQLITE_CONFIG_GETMALLOC, SQLITE_CONFIG_GETMUTEX, SQLITE_CONFIG_GETPCACHE2,
     SQLITE_CONFIG_MALLOC, SQLITE_CONFIG_MUTEX, SQLITE_CONFIG_PCACHE2, SQLITE_MUTEX_STATIC_MAIN, SQLITE_OK,
     SQLITE_STATUS_MALLOC_COUNT, sqalloc_host, sqlite3_mem_methods,
 };
@@ -35,19 +35,20 @@ pub fn linked_address() -> Option<usize> {
     weak!("sqlite3_libversion" as unsafe extern "C" fn() -> *const c_char).map(|function| function as usize)
 }
 
+#[cfg(feature = "interpose")]
 pub fn linked_module() -> Option<Module> {
     loader::module_at(linked_address()?)
 }
 
-/// Builds a `Sqlite` from a macro that finds a function by name.
+/// Builds a `Sqlite` from a macro that finds a function by name. The C libraries have `exported` names too.
 macro_rules! from_functions {
     ($function:ident) => {{
         let host = sqalloc_host {
             libversion: $function!("sqlite3_libversion")?,
-            config: $function!("sqlite3_config")?,
-            status64: $function!("sqlite3_status64")?,
-            soft_heap_limit64: $function!("sqlite3_soft_heap_limit64")?,
-            hard_heap_limit64: $function!("sqlite3_hard_heap_limit64")?,
+            config: $function!(exported "sqlite3_config")?,
+            status64: $function!(exported "sqlite3_status64")?,
+            soft_heap_limit64: $function!(exported "sqlite3_soft_heap_limit64")?,
+            hard_heap_limit64: $function!(exported "sqlite3_hard_heap_limit64")?,
             release_memory: $function!("sqlite3_release_memory")?,
         };
         let option_used: Option<unsafe extern "C" fn(*const c_char) -> c_int> =
@@ -79,7 +80,7 @@ impl Sqlite {
     /// `None` if it is older than 3.31, or hides a function that we need. The module is relocated.
     pub fn in_module(module: Module) -> Option<Self> {
         macro_rules! function {
-            ($name:literal) => {{
+            ($(exported)? $name:literal) => {{
                 let found = module.symbol(CStr::from_bytes_with_nul(concat!($name, "\0").as_bytes()).ok()?);
                 // SAFETY: what this fills has the type that sqlite3.h gives the name.
                 found.map(|found| unsafe { function_at(found) })
@@ -91,21 +92,8 @@ impl Sqlite {
     /// The one at [`linked_address`], provided that our own symbols have not taken its functions' names.
     pub fn linked() -> Option<Self> {
         macro_rules! function {
-            // The C libraries define these four, so a weak reference would weaken the definition.
-            ("sqlite3_config") => {
-                Some(ffi::sqlite3_config as _)
-            };
-            ("sqlite3_status64") => {
-                Some(ffi::sqlite3_status64 as _)
-            };
-            ("sqlite3_soft_heap_limit64") => {
-                Some(ffi::sqlite3_soft_heap_limit64 as _)
-            };
-            ("sqlite3_hard_heap_limit64") => {
-                Some(ffi::sqlite3_hard_heap_limit64 as _)
-            };
-            ($name:literal) => {{
-                let found = weak!($name as unsafe extern "C" fn());
+            ($($exported:ident)? $name:literal) => {{
+                let found = weak!($($exported)? $name as unsafe extern "C" fn());
                 // SAFETY: what this fills has the type that sqlite3.h gives the name.
                 found.map(|found| unsafe { function_at(found as usize) })
             }};

@@ -169,6 +169,7 @@ pub fn shutdown(served: &Served) {
 }
 
 /// For a copy whose module is gone.
+#[cfg(feature = "interpose")]
 pub fn forget(served: &Served) {
     step_down(served);
     if served.phase.get() == Phase::Running {

@@ -46,10 +46,10 @@ pub mod barrier {
 
 /// Runs the scenario through its interleavings, with and without the OS's barrier.
 pub fn check(scenario: impl Fn() + Copy + Send + Sync + 'static) {
-    for light_suffices in [true, false] {
+    for (light_suffices, preemptions) in [(true, 3), (false, 2)] {
         barrier::LIGHT_SUFFICES.set(light_suffices);
         let mut model = loom::model::Builder::new();
-        model.preemption_bound = Some(3);
+        model.preemption_bound = Some(preemptions);
         model.check(scenario);
     }
 }

@@ -1,4 +1,4 @@
-//! Reads a loaded module's segments, symbols and relocations. Unlike `dlopen` and `dlsym`, this runs no
+//! Reads a loaded module's segments and symbols. Unlike `dlopen` and `dlsym`, this runs no
 //! constructor and does not wait for one on another thread.
 
 use core::ffi::{CStr, c_char};
@@ -7,18 +7,11 @@ use core::slice;
 use libc::{Elf64_Phdr, Elf64_Sym, PT_DYNAMIC, PT_LOAD};
 
 const DT_NULL: u64 = 0;
-const DT_NEEDED: u64 = 1;
-const DT_PLTRELSZ: u64 = 2;
 const DT_HASH: u64 = 4;
 const DT_STRTAB: u64 = 5;
-const DT_SYMTAB: u64 = 6;
-const DT_RELA: u64 = 7;
-const DT_RELASZ: u64 = 8;
+pub(super) const DT_SYMTAB: u64 = 6;
 const DT_STRSZ: u64 = 10;
-const DT_SONAME: u64 = 14;
-const DT_JMPREL: u64 = 23;
 const DT_GNU_HASH: u64 = 0x6FFF_FEF5;
-const DT_RELACOUNT: u64 = 0x6FFF_FFF9;
 
 /// The program or a shared library. It is valid only while the module stays loaded.
 #[derive(Clone, Copy)]
@@ -28,14 +21,6 @@ pub struct Module {
     pub(super) bias: usize,
     pub(super) headers: &'static [Elf64_Phdr],
     pub(super) path: &'static CStr,
-}
-
-/// A word in a module that the loader fills with the address of a function.
-pub struct Import {
-    pub name: &'static CStr,
-    pub slot: *mut usize,
-    /// Whether the loader may leave it to the first call, with an address in the module until then.
-    pub may_be_lazy: bool,
 }
 
 impl Module {
@@ -74,7 +59,7 @@ impl Module {
             .map(|range| unsafe { slice::from_raw_parts(range.start as *const u8, range.len()) })
     }
 
-    fn values(self, wanted: u64) -> impl Iterator<Item = usize> {
+    pub(super) fn values(self, wanted: u64) -> impl Iterator<Item = usize> {
         let entries = self.segments(PT_DYNAMIC).next().map_or(&[][..], |(range, _)| {
             // SAFETY: the segment is mapped, and holds this many tags with their values.
             unsafe { slice::from_raw_parts(range.start as *const [u64; 2], range.len() / size_of::<[u64; 2]>()) }
@@ -83,7 +68,7 @@ impl Module {
         entries.filter(move |[tag, _]| *tag == wanted).map(|&[_, value]| value as usize)
     }
 
-    fn address(self, tag: u64) -> Option<usize> {
+    pub(super) fn address(self, tag: u64) -> Option<usize> {
         // glibc adds the bias to these in place, unless the segment is read-only.
         self.values(tag).next().map(|found| if found < self.bias { self.bias.wrapping_add(found) } else { found })
     }
@@ -93,20 +78,6 @@ impl Module {
         let table = self.address(DT_STRTAB).zip(self.values(DT_STRSZ).next());
         // SAFETY: the string table is mapped, and has this size.
         table.map_or(&[], |(start, len)| unsafe { slice::from_raw_parts(start as *const u8, len) })
-    }
-
-    /// The libraries that it names as needed.
-    pub fn needs(self) -> impl Iterator<Item = &'static CStr> {
-        let names = self.names();
-        self.values(DT_NEEDED).map(move |offset| name_at(names, offset))
-    }
-
-    /// Whether this is the library that another module needs by that name.
-    pub fn answers_to(self, needed: &CStr) -> bool {
-        let file = |path: &'_ [u8]| path.len() - path.iter().rev().take_while(|&&byte| byte != b'/').count();
-        let (own, wanted) = (self.path(), needed.to_bytes());
-        own[file(own)..] == wanted[file(wanted)..]
-            || self.values(DT_SONAME).any(|offset| name_at(self.names(), offset) == needed)
     }
 
     /// The address of a symbol that the module itself defines.
@@ -141,41 +112,9 @@ impl Module {
             index += 1;
         }
     }
-
-    /// Its imports whose names start so.
-    pub fn imports(self, prefix: &'static [u8]) -> impl Iterator<Item = Import> {
-        let table = |start: u64, size: u64| match self.address(start).zip(self.values(size).next()) {
-            // SAFETY: the table is mapped, and each entry is a place, a symbol with a type, and an addend.
-            Some((start, size)) => unsafe { slice::from_raw_parts(start as *const [u64; 3], size / 24) },
-            None => &[][..],
-        };
-        // Those that name no symbol come first, and may be millions.
-        let eager = table(DT_RELA, DT_RELASZ).iter().skip(self.values(DT_RELACOUNT).next().unwrap_or(0));
-        let lazy = table(DT_JMPREL, DT_PLTRELSZ).iter();
-        let (symbols, names) = (self.address(DT_SYMTAB).unwrap_or(0) as *const Elf64_Sym, self.names());
-        let all = eager.map(|entry| (entry, false)).chain(lazy.map(|entry| (entry, true)));
-        all.filter(|([_, info, _], _)| info >> 32 != 0).filter_map(move |(&[place, info, _], may_be_lazy)| {
-            // SAFETY: a relocation names an entry of the symbol table.
-            let offset = unsafe { (*symbols.add((info >> 32) as usize)).st_name } as usize;
-            let slot = self.bias.wrapping_add(place as usize) as *mut usize;
-            (names.get(offset..)?.starts_with(prefix) && slot.is_aligned()).then(|| Import {
-                name: name_at(names, offset),
-                slot,
-                may_be_lazy,
-            })
-        })
-    }
 }
 
-impl Import {
-    /// The address that it holds now.
-    pub fn target(&self) -> usize {
-        // SAFETY: the slot is an aligned word of a loaded module. The loader may be binding it.
-        unsafe { self.slot.read_volatile() }
-    }
-}
-
-fn name_at(names: &'static [u8], offset: usize) -> &'static CStr {
+pub(super) fn name_at(names: &'static [u8], offset: usize) -> &'static CStr {
     // SAFETY: a string table ends in a NUL.
     names.get(offset).map_or(c"", |first| unsafe { CStr::from_ptr(core::ptr::from_ref(first).cast::<c_char>()) })
 }

@@ -1,6 +1,20 @@
 //! What glibc does differently from musl.
 
-use core::ffi::c_int;
+use super::weak::weak;
+use crate::os::pthread::ForkHandler;
+use core::ffi::{c_int, c_void};
+
+/// Installs `fork` handlers for good. They are skipped if libc has no memory for them.
+#[inline(always)]
+pub fn at_fork(prepare: ForkHandler, parent: ForkHandler, child: ForkHandler) {
+    type Register = unsafe extern "C" fn(ForkHandler, ForkHandler, ForkHandler, *mut c_void) -> c_int;
+    // What `pthread_atfork` calls. This way it is reached without the PLT, and so during relocation too.
+    // Only a static program that cannot fork lacks it.
+    if let Some(register) = weak!("__register_atfork" as Register) {
+        // SAFETY: the library is never unloaded.
+        unsafe { register(prepare, parent, child, core::ptr::null_mut()) };
+    }
+}
 
 /// Fills `frames` with return addresses, innermost first, and leaves the rest as it is.
 pub fn backtrace(frames: &mut [usize]) {

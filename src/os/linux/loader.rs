@@ -3,9 +3,9 @@
 //! `dlopen`, `dlsym` and `dladdr` take a lock that is held while constructors run, and a constructor may
 //! call us. So none of our locks may be held round [`pin`], [`global_symbol`], [`finished_modules`] or [`Frame`].
 
-#[cfg(feature = "interpose")]
-pub use super::elf::Import;
 pub use super::elf::Module;
+#[cfg(feature = "interpose")]
+pub use super::imports::Import;
 pub use super::library::backtrace;
 pub(crate) use super::weak::weak;
 use crate::os::lock::{ForkLock, Turnstile};
@@ -51,6 +51,7 @@ pub fn module_at(address: usize) -> Option<Module> {
 }
 
 /// A number that rises whenever a module is loaded or unloaded.
+#[cfg(feature = "interpose")]
 pub fn generation() -> u64 {
     let mut changes = 0;
     iterate(&mut |info| {
@@ -62,6 +63,7 @@ pub fn generation() -> u64 {
 
 /// How many modules, from the first, are fully relocated; and the generation at which that held. The
 /// loader lists a module before it is.
+#[cfg(feature = "interpose")]
 pub fn finished_modules() -> (usize, u64) {
     loop {
         let (before, mut count) = (generation(), 0);
@@ -87,6 +89,7 @@ pub fn pin(module: Module) {
 }
 
 /// Finds a symbol as the loader would for this library. The module that has it then stays loaded.
+#[cfg(feature = "interpose")]
 pub fn global_symbol(name: &CStr) -> Option<usize> {
     // SAFETY: `name` is a C string.
     checked(unsafe { libc::dlsym(libc::RTLD_DEFAULT, name.as_ptr()) }).map(|found| found.addr().get())

@@ -6,6 +6,8 @@ mod elf;
 pub mod environment;
 mod errno;
 pub mod figures_file;
+#[cfg(feature = "interpose")]
+mod imports;
 pub mod loader;
 pub mod memory;
 pub mod process;

@@ -1,5 +1,6 @@
 //! What musl does differently from glibc.
 
+pub use crate::os::pthread::at_fork;
 use core::ffi::{c_int, c_void};
 use core::slice::IterMut;
 

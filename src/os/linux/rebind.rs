@@ -1,7 +1,8 @@
 //! Changes which function a module's imports and symbols lead to.
 
-use super::elf::{Import, Module};
+use super::elf::Module;
 use super::errno::keeping_errno;
+use super::imports::Import;
 use super::memory;
 use core::ffi::CStr;
 use core::sync::atomic::{AtomicUsize, Ordering::Release};

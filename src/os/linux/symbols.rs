@@ -26,12 +26,14 @@ macro_rules! define_symbols {
             body = sym $bodies::$name,
         );)+
     };
+    (archive_member, $($ignored:tt)*) => {};
 }
 
 /// Has the loader, and the modules that it starts, call the functions in `$hooks`.
 #[doc(hidden)]
 #[macro_export]
 macro_rules! define_loader_hooks {
+    (archive_member, $hooks:ident) => {};
     (shared, $hooks:ident) => {
         $crate::at_relocation!($hooks::at_relocation);
         $crate::define_loader_hooks!(@both shared, $hooks);

@@ -1,10 +1,9 @@
 //! Threads: their identity, their exit, waiting for them, and forking.
 
 use super::errno::keeping_errno;
-use super::weak::weak;
-use crate::os::pthread::{self, ForkHandler};
+pub use super::library::at_fork;
 pub use crate::os::pthread::{ExitHook, id};
-use core::ffi::{c_int, c_void};
+use core::ffi::c_int;
 use core::ptr;
 use core::sync::atomic::AtomicU32;
 
@@ -43,16 +42,4 @@ fn futex(word: &AtomicU32, operation: c_int) {
     let (operation, forever) = (operation | libc::FUTEX_PRIVATE_FLAG, ptr::null::<libc::timespec>());
     // SAFETY: `word` is a live, aligned 32-bit value.
     keeping_errno(|| unsafe { libc::syscall(libc::SYS_futex, word.as_ptr(), operation, 1, forever) });
-}
-
-/// Installs `fork` handlers for good. They are skipped if libc has no memory for them.
-#[inline(always)]
-pub fn at_fork(prepare: ForkHandler, parent: ForkHandler, child: ForkHandler) {
-    type Register = unsafe extern "C" fn(ForkHandler, ForkHandler, ForkHandler, *mut c_void) -> c_int;
-    // What glibc's `pthread_atfork` calls. This way it is reached without the PLT, and so during relocation too.
-    match weak!("__register_atfork" as Register) {
-        // SAFETY: the library is never unloaded.
-        Some(register) => _ = unsafe { register(prepare, parent, child, ptr::null_mut()) },
-        None => pthread::at_fork(prepare, parent, child),
-    }
 }

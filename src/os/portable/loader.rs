@@ -41,7 +41,7 @@ impl Module {
 
 /// Without assembly there are no weak references, so the program has to have the function.
 macro_rules! weak {
-    ($name:literal as $type:ty) => {{
+    ($(exported)? $name:literal as $type:ty) => {{
         #[allow(clashing_extern_declarations, reason = "only its address is taken")]
         unsafe extern "C" {
             #[link_name = $name]

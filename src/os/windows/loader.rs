@@ -20,7 +20,7 @@ pub fn fork_lock() -> &'static dyn ForkLock {
 
 /// A function that may not be linked into this module at all. Stable Rust has no weak references.
 macro_rules! weak {
-    ($name:literal as $type:ty) => {{
+    ($(exported)? $name:literal as $type:ty) => {{
         let address: usize;
         // SAFETY: loads a constant.
         unsafe {

@@ -1,0 +1,2 @@
+/* See ../posix.h. */
+#define waitpid(child, status, options) (*(status) = -1, abort(), -1)
