@@ -30,10 +30,9 @@ fn the_examples_run_on_our_heap() {
 
 #[test]
 fn mem1_is_not_in_the_binary() {
-    let has_mem1 = |route| {
-        succeed(Command::new("nm").arg(Program::build("examples/query.c", route).path)).contains("sqlite3MemMalloc")
-    };
-    assert!(has_mem1(Route::Stock) && !has_mem1(Route::Replaced));
+    let calls_realloc =
+        |object| succeed(Command::new("nm").arg("-uj").arg(object)).lines().any(|name| name == "realloc");
+    assert!(calls_realloc(Sqlite::Plain.object()) && !calls_realloc(Sqlite::Plain.object_without_mem1()));
 }
 
 #[test]
@@ -141,6 +140,66 @@ fn a_copy_whose_calls_go_to_another_is_left_alone() {
         let outcome = run().preloaded().env("SQALLOC_HARD_LIMIT", "64M").ok();
         assert!(outcome.report["copies"][1]["reason"].as_str().unwrap().contains("another copy"), "{outcome:#?}");
     }
+}
+
+#[test]
+fn each_module_keeps_the_copy_that_the_loader_would_give_it() {
+    let [global, local] = ["liba.so", "libb.so"].map(|name| Sqlite::Plain.shared(name, false));
+    let newer = Cc::source("tests/c/stand_in.c").input(Sqlite::Plain.object());
+    let newer = newer.args(["-shared", "-fPIC", "-lm", "-Wl,-soname,libnewer.so"]).build("libnewer.so");
+    let (needs_newer, needs_local) = (plugin(&newer, &["-DNEEDS_NEWER"]), plugin(&local, &[]));
+    let [global, local] = [&global, &local].map(|path| path.to_str().unwrap());
+    let loads: [&[&str]; 4] = [
+        &["g", global, "", &needs_newer],
+        &["g", global, "l", &needs_newer],
+        &["", local, "g", global, "ld", &needs_local],
+        &["", local, "g", global, "l", &needs_local],
+    ];
+    for loads in loads {
+        let run = || Run::new(&[&[loader(&[]).to_str().unwrap(), "each_with_its_flags"], loads].concat());
+        run().ok();
+        run().preloaded().ok();
+    }
+}
+
+#[test]
+fn a_copy_that_binds_its_own_functions_is_served_beside_a_global_one() {
+    let (global, symbolic) = (Sqlite::Plain.shared("liba.so", false), &copies()[2]);
+    let words = ["each_with_its_flags", "g", global.to_str().unwrap(), "", symbolic];
+    let outcome = Run::new(&[&[loader(&[]).to_str().unwrap()], &words[..]].concat()).preloaded().ok();
+    assert!(outcome.report["copies"][1]["reason"].as_str().unwrap().contains("never initialized"), "{outcome:#?}");
+}
+
+#[test]
+fn another_library_that_stands_in_for_a_function_keeps_its_place() {
+    let other = Cc::source("tests/c/stand_in.c").args(["-shared", "-fPIC", "-DCOUNTS_CALLS"]).build("libother.so");
+    let program = Program::build("examples/query.c", Route::PreloadedChecked);
+    for order in [[shared_library(), other.clone()], [other, shared_library()]] {
+        let outcome = program.run(&[]).env("LD_PRELOAD", std::env::join_paths(order).unwrap()).ok();
+        assert!(outcome.stdout.contains("stood in") && bytes_in_use(&outcome.stdout) > 0, "{outcome:#?}");
+    }
+}
+
+#[test]
+fn a_running_program_does_not_wait_for_the_loader() {
+    let sqlite = Sqlite::Plain.shared("liba.so", false);
+    for case in [["starts_where_the_loader_is_locked", &plugin(&sqlite, &[])], ["by_name", sqlite.to_str().unwrap()]] {
+        let run = || Run::new(&[loader(&[]).to_str().unwrap(), case[0], case[1]]);
+        run().ok();
+        run().preloaded().ok();
+    }
+}
+
+#[test]
+fn a_sqlite_that_is_served_draws_no_warning() {
+    let replaced = Cc::source("examples/query.c").input(Sqlite::Plain.object_without_mem1()).input(static_library());
+    let run = Run::new(&[replaced.arg("-lm").build("query")]).env("LD_PRELOAD", shared_library());
+    assert!(bytes_in_use(&run.env("SQALLOC_HARD_LIMIT", "64M").ok().stdout) > 0);
+    let options = ["-fno-pie", "-no-pie", "-Wl,-u,sqlite3_libversion"];
+    Program::build_with("examples/install.c", Route::InstalledShared, &options)
+        .run(&[])
+        .env("SQALLOC_HARD_LIMIT", "64M")
+        .ok();
 }
 
 #[test]

@@ -56,6 +56,7 @@ pub fn set_caps(caps: Limits) {
 pub fn set_limits(limits: Limits) {
     if change(|in_force| in_force.program = limits) {
         while excess_over_soft_limit(0).is_some_and(|excess| relieve(excess + MARGIN) > 0) {}
+        watch::tell(Event::Adjusted);
     }
 }
 

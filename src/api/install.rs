@@ -13,7 +13,7 @@ use core::sync::atomic::Ordering::Release;
 pub fn install(accounting: Accounting) -> Option<bool> {
     // In the C libraries our own symbols have the names of a shared SQLite's functions.
     #[cfg(feature = "interpose")]
-    if !crate::interpose::loading::has_static_sqlite() {
+    if !crate::serve::sqlite::is_beside_us() {
         return crate::interpose::loading::install(accounting);
     }
     let served = registry::register(Sqlite::linked().or_else(Sqlite::first_loaded)?)?;

@@ -6,6 +6,8 @@ use crate::serve::registry;
 use crate::serve::served::{Reach, Served, Standing};
 use crate::serve::sqlite::{self, MARKER};
 use core::ffi::CStr;
+use core::ops::Range;
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 const PREFIX: &[u8] = b"sqlite3_";
 /// How far down a module's dependencies to look for its SQLite.
@@ -17,14 +19,21 @@ pub struct Scope {
     /// An address in the SQLite that all modules see, if there are several to choose from.
     global: Option<usize>,
     own: Module,
+    /// The modules before the C library came with the program, so all others see them.
+    libc: usize,
 }
 
 impl Scope {
     /// It may wait for the loader, so none of our locks may be held.
     pub fn now() -> Option<Self> {
-        let mut copies = 0;
-        loader::for_each(|module| copies += usize::from(sqlite::is_in(module)));
-        Some(Self { global: (copies > 1).then(|| loader::global_symbol(MARKER)).flatten(), own: loader::own_module()? })
+        let (mut copies, mut libc) = (0, 0);
+        loader::for_each(|module| {
+            copies += usize::from(sqlite::is_in(module));
+            if libc == 0 && module.symbol(c"__libc_start_main").is_some() {
+                libc = module.index;
+            }
+        });
+        Some(Self { global: (copies > 1).then(global_sqlite).flatten(), own: loader::own_module()?, libc })
     }
 
     pub fn global(self) -> Option<Module> {
@@ -33,14 +42,34 @@ impl Scope {
 
     /// The loader looks in the global scope first, unless told otherwise; what it has already bound shows which.
     pub fn provider(self, module: Module) -> Option<Module> {
-        bound_to(module).or_else(|| {
+        self.certain_provider(module).or_else(|| self.global())
+    }
+
+    /// `None` also where nothing shows yet whether it was loaded with RTLD_DEEPBIND, and that matters.
+    fn certain_provider(self, module: Module) -> Option<Module> {
+        self.bound_to(module).or_else(|| {
             let needed = (0..=MAX_DEPTH).find_map(|depth| needed_sqlite(module, depth));
             match (self.global(), needed) {
                 // One that came later and still binds to itself was loaded with RTLD_DEEPBIND.
-                (Some(global), Some(needed)) if needed.index > global.index => bound_to(needed).or(Some(global)),
+                (Some(global), Some(needed)) if needed.index > global.index => self.bound_to(needed),
+                (Some(global), Some(needed)) if needed.index < global.index => None,
                 (global, needed) => global.or(needed),
             }
         })
+    }
+
+    /// The SQLite that the loader has bound any of its imports to, when it had the choice.
+    fn bound_to(self, module: Module) -> Option<Module> {
+        let (range, global, mut itself) = (module.range(), self.global(), None);
+        let was_a_choice = |import: &Import| global.is_none_or(|global| global.symbol(import.name).is_some());
+        let other = module.imports(PREFIX).filter(was_a_choice).find_map(|import| match import.target() {
+            target if !range.contains(&target) => sqlite_at(target),
+            target => {
+                itself = itself.or_else(|| (module.symbol(import.name) == Some(target)).then_some(module));
+                None
+            }
+        });
+        other.or(itself.filter(|&module| sqlite::is_in(module)))
     }
 
     fn is_bound_to_us(self, import: &Import) -> bool {
@@ -53,25 +82,27 @@ impl Scope {
         self.own.index == 0 || loader::find(|module| module.index != self.own.index && calls_us(module)).is_some()
     }
 
-    /// Binds those of its imports that lead, or would lead, to our symbols or to a function that has a front.
+    /// Binds those of its `wanted` imports that lead, or would lead, to our symbols or to a function that
+    /// has a front. While in doubt of its SQLite, it leaves lazy ones to the loader.
     ///
     /// # Safety
     /// The module is relocated, and the caller is inside [`registry::exclusively`].
-    pub unsafe fn bind(self, module: Module) {
-        let Some(provider) = has_imports(module).then(|| self.provider(module)).flatten() else { return };
+    pub unsafe fn bind(self, module: Module, wanted: fn(&CStr) -> bool) {
+        let imports = || module.imports(PREFIX).filter(|import| wanted(import.name) && is_function(import));
+        let Some(certain) = imports().next().map(|_| self.certain_provider(module)) else { return };
+        let Some(provider) = certain.or_else(|| self.global()) else { return };
         let served = served_in(provider);
-        for import in module.imports(PREFIX).filter(|import| is_of_interest(import.name)) {
+        for import in imports().filter(|import| is_of_interest(import.name)) {
             let target = import.target();
+            let is_lazy = import.may_be_lazy && module.range().contains(&target);
             // Another library may stand in front of this function too, and keeps its place.
-            let is_first = |other: Module| {
-                other.index < self.own.index && !sqlite::is_in(other) && other.symbol(import.name).is_some()
+            let is_unbound = || certain.is_some() && stand_in(0..self.own.index, import.name).is_none();
+            let function = match is_lazy && is_unbound() || self.is_bound_to_us(&import) {
+                true => self.after_us(provider, import.name),
+                false if !is_lazy && provider.range().contains(&target) => function_of(provider, served, import.name),
+                false => None,
             };
-            let is_unbound = import.may_be_lazy && module.range().contains(&target) && loader::find(is_first).is_none();
-            let is_direct =
-                provider.range().contains(&target) && !(import.may_be_lazy && provider.index == module.index);
-            if let Some(function) = function_of(provider, served, import.name).filter(|&function| function != target)
-                && (is_unbound || is_direct || self.is_bound_to_us(&import))
-            {
+            if let Some(function) = function.filter(|&function| function != target) {
                 // SAFETY: the caller's promise, and the function has the import's name or stands in front of it.
                 unsafe { module.rebind(&import, function) };
             }
@@ -82,6 +113,21 @@ impl Scope {
             served.setup.reach.update(|reach| Reach { status: true, release_memory: true, ..reach });
         }
     }
+
+    /// Where a call by that name should go from our symbol, on its way to the SQLite in `provider`.
+    pub fn after_us(self, provider: Module, name: &CStr) -> Option<usize> {
+        stand_in(self.own.index + 1..provider.index.min(self.libc), name)
+            .or_else(|| function_of(provider, served_in(provider), name))
+    }
+}
+
+/// The first function of that name in one of those modules, other than SQLite's or another sqalloc's.
+fn stand_in(modules: Range<usize>, name: &CStr) -> Option<usize> {
+    let has_one = |other: Module| {
+        other.symbol(name).is_some() && !sqlite::is_in(other) && other.symbol(c"sqalloc_version").is_none()
+    };
+    let found = loader::find(|other| other.index >= modules.end || other.index >= modules.start && has_one(other));
+    found.filter(|other| modules.contains(&other.index))?.symbol(name)
 }
 
 /// Whether we define a function of that name, or have a front for it.
@@ -91,25 +137,28 @@ fn is_of_interest(name: &CStr) -> bool {
     [&fronts::NAMES[..], &shortcuts::NAMES, &OTHERS].iter().any(|names| names.contains(&name))
 }
 
+fn is_function(import: &Import) -> bool {
+    ![c"sqlite3_version", c"sqlite3_temp_directory", c"sqlite3_data_directory"].contains(&import.name)
+}
+
+/// Whether it calls any SQLite function through the loader.
 pub fn has_imports(module: Module) -> bool {
-    module.imports(PREFIX).next().is_some()
+    module.imports(PREFIX).any(|import| is_function(&import))
 }
 
-fn sqlite_at(address: usize) -> Option<Module> {
+/// An address in the SQLite that all modules see, which then stays loaded. Until there is one, this may
+/// wait for the loader.
+pub fn global_sqlite() -> Option<usize> {
+    static FOUND: AtomicUsize = AtomicUsize::new(0);
+    let find =
+        || sqlite::linked_module().and_then(|linked| linked.symbol(MARKER)).or_else(|| loader::global_symbol(MARKER));
+    Some(FOUND.load(Relaxed))
+        .filter(|&found| found != 0)
+        .or_else(|| find().inspect(|&found| FOUND.store(found, Relaxed)))
+}
+
+pub fn sqlite_at(address: usize) -> Option<Module> {
     loader::module_at(address).filter(|&module| sqlite::is_in(module))
-}
-
-/// The SQLite that the loader has bound any of its imports to.
-fn bound_to(module: Module) -> Option<Module> {
-    let (range, mut itself) = (module.range(), None);
-    let other = module.imports(PREFIX).find_map(|import| match import.target() {
-        target if !range.contains(&target) => sqlite_at(target),
-        target => {
-            itself = itself.or_else(|| (module.symbol(import.name) == Some(target)).then_some(module));
-            None
-        }
-    });
-    other.or(itself.filter(|&module| sqlite::is_in(module)))
 }
 
 fn needed_sqlite(module: Module, depth: u32) -> Option<Module> {
@@ -128,11 +177,6 @@ pub fn served_in(module: Module) -> Option<&'static Served> {
 pub fn serves_itself(module: Module) -> bool {
     module.symbol(c"sqalloc_inner_config").is_some()
         || memchr::memmem::find(module.names(), b"sqalloc_host_attach\0").is_some()
-}
-
-/// Where a call by that name to the SQLite in `provider` should go.
-pub fn function(provider: Module, name: &CStr) -> Option<usize> {
-    function_of(provider, served_in(provider), name)
 }
 
 fn function_of(provider: Module, served: Option<&Served>, name: &CStr) -> Option<usize> {

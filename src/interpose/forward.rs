@@ -12,7 +12,7 @@ use core::ffi::CStr;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicU32, AtomicUsize};
 
-/// One of our symbols, and where it leads if the SQLite that all modules see was there from the start.
+/// One of our symbols, and where it leads if that is to the SQLite that all modules see.
 pub struct Export {
     name: &'static CStr,
     function: AtomicUsize,
@@ -42,18 +42,23 @@ impl Export {
             loading::catch_up();
         }
         let bindings = Some(loading::bindings()).filter(|&bindings| bindings > 0)?;
-        if let Some(linked) = sqlite::linked_module().filter(|&module| sqlite::is_in(module)) {
-            let function = binding::function(linked, self.name)?;
+        let scope = Scope::now()?;
+        let linked = sqlite::linked_module().filter(|&module| sqlite::is_in(module));
+        // Another thread may be unloading a module, but not the caller's or one that it needs.
+        let callers = || scope.provider(loader::module_at(caller).filter(|&module| binding::has_imports(module))?);
+        let (provider, is_global) = match linked.or_else(callers) {
+            Some(found) => (found, linked.or(scope.global()).is_some_and(|global| global.index == found.index)),
+            None if slot::is_in_use() => return None,
+            None => match binding::global_sqlite().and_then(binding::sqlite_at) {
+                Some(global) => (global, true),
+                None => (loader::find(sqlite::is_in)?, false),
+            },
+        };
+        let function = scope.after_us(provider, self.name)?;
+        if is_global && (linked.is_some() || !slot::is_in_use()) {
             self.function.store(function, Relaxed);
             self.as_of.store(bindings, Release);
-            return Some(function);
         }
-        let scope = Scope::now()?;
-        // Another thread may be unloading a module, but not the caller's or one that it needs.
-        let provider = loader::module_at(caller)
-            .filter(|&module| binding::has_imports(module))
-            .and_then(|module| scope.provider(module));
-        let any = || scope.global().or_else(|| loader::find(sqlite::is_in)).filter(|_| !slot::is_in_use());
-        binding::function(provider.or_else(any)?, self.name)
+        Some(function)
     }
 }

@@ -11,6 +11,7 @@ use crate::serve::served::{Phase, Served, Standing};
 use crate::serve::sqlite::{self, MARKER, Sqlite};
 use crate::serve::{attach, limits, registry, survey, warning};
 use crate::settings::{self, Accounting, PageCache};
+use core::ffi::CStr;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
@@ -63,10 +64,10 @@ pub fn module_starts(caller: usize) {
     }
     if sqlite::is_in(module) {
         // A module that has both us and a SQLite chose that one to be served.
-        (!has_static_sqlite()).then(|| sqlite_starts(module));
+        (!sqlite::is_beside_us()).then(|| sqlite_starts(module));
     } else if let Some(scope) = (bindings() > 0 && binding::has_imports(module)).then(Scope::now).flatten() {
         // SAFETY: a module is relocated before its `_init` runs.
-        registry::exclusively(|| unsafe { scope.bind(module) });
+        registry::exclusively(|| unsafe { scope.bind(module, |_| true) });
     }
 }
 
@@ -111,7 +112,8 @@ pub fn catch_up() {
         return;
     }
     let (finished, generation) = loader::finished_modules();
-    if !has_static_sqlite() && (sqlite::linked_address().is_some() || Scope::now().is_some_and(Scope::stands_in_front))
+    if !sqlite::is_beside_us()
+        && (sqlite::linked_address().is_some() || Scope::now().is_some_and(Scope::stands_in_front))
     {
         pin_unknown(finished);
         adopt_all(finished, None);
@@ -129,14 +131,6 @@ fn sqlites(count: usize) -> impl Iterator<Item = Module> {
     let from =
         move |first: usize| loader::find(|module| (first..count).contains(&module.index) && sqlite::is_in(module));
     core::iter::successors(from(0), move |module| from(module.index + 1))
-}
-
-/// Whether SQLite is in the same module as we are, so that its functions won over ours. A program without
-/// PIE may have the address of a shared SQLite's function in its own code too, but then as an import.
-pub fn has_static_sqlite() -> bool {
-    let is_imported =
-        |own: Module| own.imports(MARKER.to_bytes()).any(|import| import.name == MARKER) && !sqlite::is_in(own);
-    loader::own_module().is_some_and(|own| is_linked(own) && !is_imported(own))
 }
 
 /// Installs in the SQLite that we are linked to or, failing that, the last one loaded; and binds its
@@ -175,9 +169,14 @@ fn adopt_all(finished: usize, to_install: Option<Module>) {
             new[served.index] =
                 Some(served).filter(|served| to_install.is_none() && served.standing.get() != Standing::Shadowed);
         }
-        // SAFETY: these modules are relocated, and the walk keeps them loaded.
-        loader::for_each(|module| _ = (module.index < finished).then(|| unsafe { scope.bind(module) }));
+        let bind_all = |wanted: fn(&CStr) -> bool| {
+            // SAFETY: these modules are relocated, and the walk keeps them loaded.
+            loader::for_each(|module| _ = (module.index < finished).then(|| unsafe { scope.bind(module, wanted) }));
+        };
+        // Until this one is bound, a thread that would initialize a new copy comes to us, and waits.
+        bind_all(|name| name != c"sqlite3_initialize");
         new.iter().flatten().for_each(|served| attach::automatically(served));
+        bind_all(|name| name == c"sqlite3_initialize");
         BINDINGS.fetch_add(1, Release);
     });
     for late in new.iter().flatten().filter(|served| served.standing.get() == Standing::TooLate && warning::has_caps())

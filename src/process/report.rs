@@ -26,7 +26,7 @@ impl Report {
         let started = || registry::all().filter(|served| served.mode.get() != Mode::Unused);
         let main = started().find(|served| served.is_uncounted()).or_else(|| started().next());
         let why_inactive = match obstacle {
-            _ if main.is_some() || control::has_served() => None,
+            _ if main.is_some_and(|main| main.mode.get() != Mode::Wrapped) || control::has_served() => None,
             None if slot::is_in_use() && !slot::is_plain() => Some("the program installed its own allocator"),
             None => Some("no shared SQLite was loaded; one that is linked statically needs sqalloc_install"),
             obstacle => obstacle,

@@ -23,7 +23,6 @@ fn configuring<T>(served: &Served, work: impl FnOnce() -> T) -> Option<T> {
 pub fn as_default(served: &Served) {
     served.sqlite.set_allocator(&served.own(&METHODS_ASIDE));
     served.standing.set(Standing::Attached);
-    served.mode.set(Mode::Unused);
 }
 
 fn take_the_slot(served: &Served) {
@@ -100,13 +99,18 @@ pub fn after_config(served: &Served, accepted: Option<(c_int, c_int)>) {
 fn look_at_the_slot(served: &Served) {
     match served.sqlite.allocator() {
         Some(found) if malloc_address(&found) == served.setup.default_malloc.get() => take_the_slot(served),
+        Some(found)
+            if methods::are_ours(&found) && found.xInit.map(|f| f as usize) == Some(served.callbacks.init as usize) =>
+        {
+            served.standing.set(Standing::Attached)
+        }
         // A wrapper of ours shows itself when it calls our `xInit`.
         Some(found) => {
-            served.standing.set(if methods::are_ours(&found) { Standing::Attached } else { Standing::OwnAllocator })
+            served.standing.set(if methods::are_ours(&found) { Standing::Attached } else { Standing::OwnAllocator });
+            served.mode.set(Mode::Unused);
         }
         None => {}
     }
-    served.mode.set(Mode::Unused);
     hook_for_caps(served);
 }
 

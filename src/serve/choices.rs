@@ -6,7 +6,7 @@
 
 use super::sqlite::Sqlite;
 use crate::ffi::{SQLITE_CONFIG_MEMSTATUS, SQLITE_CONFIG_PAGECACHE, SQLITE_CONFIG_SMALL_MALLOC, sqlite3_mem_methods};
-use crate::os::loader;
+use crate::os::loader::Module;
 use core::ffi::{c_int, c_void};
 use core::ptr;
 
@@ -47,8 +47,8 @@ impl Choices {
     }
 
     /// Corrects them by looking, where the struct can be found. SQLite is initializing on this thread.
-    pub fn verified(self, sqlite: &Sqlite) -> Self {
-        let Some(window) = Window::find(sqlite) else { return self };
+    pub fn verified(self, sqlite: &Sqlite, module: Option<Module>) -> Self {
+        let Some(window) = module.and_then(|module| Window::find(sqlite, module)) else { return self };
         let switch = |option: c_int, assumed: bool| {
             let found = window.read_back(|on: bool| sqlite.switch(option, on), [&[0], &[1]], |bytes| bytes[0] != 0);
             sqlite.switch(option, found.unwrap_or(assumed));
@@ -90,8 +90,8 @@ struct Window {
 
 impl Window {
     /// Puts a mark in the methods for a moment, and looks for it among the module's variables.
-    fn find(sqlite: &Sqlite) -> Option<Self> {
-        let (module, methods) = (loader::module_at(sqlite.host.config as usize)?, sqlite.allocator()?);
+    fn find(sqlite: &Sqlite, module: Module) -> Option<Self> {
+        let methods = sqlite.allocator()?;
         // A stack address, scrambled so that no variable holds it by chance.
         let mark = !(&raw const methods).addr();
         sqlite.set_allocator(&sqlite3_mem_methods { pAppData: ptr::without_provenance_mut(mark), ..methods });

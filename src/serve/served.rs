@@ -135,6 +135,8 @@ pub struct Served {
 
 /// What changes only while that SQLite is being loaded, configured, initialized or shut down.
 pub struct Setup {
+    /// Kept since the child of a fork may not be able to ask the loader.
+    pub module: Option<loader::Module>,
     pub reach: Cell<Reach>,
     /// What an install call asked for.
     pub installed_as: Cell<Option<Mode>>,
@@ -168,12 +170,13 @@ pub fn first() -> Option<&'static Served> {
 
 impl Served {
     pub fn new(index: usize, sqlite: Sqlite, callbacks: Callbacks) -> Self {
+        let module = loader::module_at(sqlite.id());
         Self {
             index,
             sqlite,
             callbacks,
             version: Text::new(sqlite.version()),
-            module: Text::new(loader::module_at(sqlite.host.config as usize).map_or(b"", |module| module.path())),
+            module: Text::new(module.map_or(b"", |module| module.path())),
             standing: EnumCell::new(Standing::NotInstalled),
             mode: EnumCell::new(Mode::Unused),
             phase: EnumCell::new(Phase::Idle),
@@ -182,6 +185,7 @@ impl Served {
             is_permanent: AtomicBool::new(false),
             largest_direct: AtomicUsize::new(0),
             setup: Setup {
+                module,
                 reach: Cell::default(),
                 installed_as: Cell::new(None),
                 chose_memstatus: Cell::new(false),

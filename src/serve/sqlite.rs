@@ -9,6 +9,7 @@ use crate::ledger::{Limit, Limits, Status};
 use crate::os::loader::{self, Module, weak};
 use core::ffi::{CStr, c_char, c_int, c_void};
 use core::{mem, ptr};
+use memchr::memmem;
 
 /// A function that every SQLite has, that no other library does, and that we never stand in for.
 pub const MARKER: &CStr = c"sqlite3_libversion";
@@ -38,6 +39,14 @@ pub fn linked_address() -> Option<usize> {
 #[cfg(feature = "interpose")]
 pub fn linked_module() -> Option<Module> {
     loader::module_at(linked_address()?)
+}
+
+/// Whether SQLite is in the same module as we are, so that its functions won over ours. A program without
+/// PIE may have the address of a shared SQLite's function in its own code too, but then as an import.
+pub fn is_beside_us() -> bool {
+    let is_imported = |own: Module| !is_in(own) && memmem::find(own.names(), MARKER.to_bytes_with_nul()).is_some();
+    let found = linked_address().zip(loader::own_module());
+    found.is_some_and(|(address, own)| own.range().contains(&address) && !is_imported(own))
 }
 
 /// Builds a `Sqlite` from a macro that finds a function by name. The C libraries have `exported` names too.

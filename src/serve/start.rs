@@ -81,7 +81,7 @@ pub unsafe fn init_cache(served: &'static Served, argument: *mut c_void) -> c_in
 /// The operator's limits hold over the program's own allocator too, if SQLite counts.
 fn cap_another_allocator(served: &Served) {
     served.phase.set(Phase::Attaching);
-    let counts = served.setup.choices.get().verified(&served.sqlite).memstatus;
+    let counts = served.setup.choices.get().verified(&served.sqlite, served.setup.module).memstatus;
     limits::follow(served);
     served.phase.set(Phase::Idle);
     served.is_capped.store(counts, Relaxed);
@@ -119,7 +119,7 @@ fn choose_mode(served: &'static Served) -> Mode {
 fn settle(served: &'static Served) {
     let (sqlite, setup) = (&served.sqlite, &served.setup);
     served.phase.set(Phase::Settled);
-    setup.choices.set(setup.choices.get().verified(sqlite));
+    setup.choices.set(setup.choices.get().verified(sqlite, setup.module));
     let mode = choose_mode(served);
     let mut mutexes = setup.mutexes.get();
     match mode {

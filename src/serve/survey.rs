@@ -2,6 +2,7 @@
 
 use super::served::{Mode, Served, Standing};
 use super::{registry, sqlite};
+use crate::allocator::control;
 use crate::os::loader::{self, Module};
 use core::sync::atomic::Ordering::Relaxed;
 use memchr::memmem;
@@ -23,14 +24,16 @@ pub struct Finding<'a> {
 }
 
 const NOT_INSTALLED: &str = "SQLite is loaded, but no call to it came through sqalloc; call sqalloc_install";
+const OWN_ALLOCATOR: &str = "the program installed its own allocator; have it wrap the default instead";
 
 /// Why a module that is not in the registry holds a SQLite that we do not serve, if it holds one.
 pub fn obstacle_in(module: Module) -> Option<&'static str> {
     let is_own = loader::own_module().is_some_and(|own| own.index == module.index);
-    if is_own && sqlite::linked_address().is_some_and(|address| module.range().contains(&address)) {
+    if is_own && sqlite::is_beside_us() {
         Some("SQLite is linked statically; call sqalloc_install")
     } else if !sqlite::is_in(module) {
-        hides_sqlite(module).then_some(
+        // A module that has a sqalloc of its own speaks for itself.
+        (hides_sqlite(module) && (is_own || !module.constants().any(|bytes| memmem::find(bytes, NOT_INSTALLED.as_bytes()).is_some()))).then_some(
             "SQLite is linked statically and its symbols are hidden; rebuild it against a shared SQLite or with sqalloc_sqlite3.c",
         )
     } else if module.symbol(c"sqlite3_hard_heap_limit64").is_none() {
@@ -53,6 +56,10 @@ fn hides_sqlite(module: Module) -> bool {
 fn finding_for(served: &Served) -> Finding<'_> {
     let has_run_without_us = || served.is_loaded() && served.sqlite.blocks().1 > 0;
     let (obstacle, may_run) = match served.standing.get() {
+        // Its table calls our `xInit`, and nothing else of ours.
+        _ if served.mode.get() == Mode::Wrapped && !control::has_served() => {
+            (OWN_ALLOCATOR, !served.setup.choices.get().memstatus)
+        }
         _ if served.mode.get() != Mode::Unused => {
             return Finding { module: served.module.get(), served: Some(served), obstacle: None, escapes: false };
         }
@@ -65,9 +72,7 @@ fn finding_for(served: &Served) -> Finding<'_> {
         }
         Standing::Shadowed => ("its calls go to another copy of SQLite, which was loaded first", false),
         Standing::Attached if !has_run_without_us() => ("SQLite is loaded but was never initialized", false),
-        Standing::Attached | Standing::OwnAllocator => {
-            ("the program installed its own allocator; have it wrap the default instead", has_run_without_us())
-        }
+        Standing::Attached | Standing::OwnAllocator => (OWN_ALLOCATOR, has_run_without_us()),
     };
     let escapes = may_run && !served.is_capped.load(Relaxed);
     Finding { module: served.module.get(), served: Some(served), obstacle: Some(obstacle), escapes }

@@ -2,16 +2,20 @@
 #define ALONE
 #include "check.h"
 #include <dlfcn.h>
+#include <link.h>
+#include <stdatomic.h>
+#include <sys/wait.h>
 
-static void *load(const char *path) {
-  /* LOAD_FLAGS has a letter for each flag that differs from RTLD_NOW | RTLD_LOCAL. */
-  const char *flags = getenv("LOAD_FLAGS") ? getenv("LOAD_FLAGS") : "";
+/* `flags` has a letter for each flag that differs from RTLD_NOW | RTLD_LOCAL. */
+static void *load_with(const char *path, const char *flags) {
   void *handle = dlopen(path, (strchr(flags, 'l') ? RTLD_LAZY : RTLD_NOW) | (strchr(flags, 'g') ? RTLD_GLOBAL : 0) |
                                   (strchr(flags, 'd') ? RTLD_DEEPBIND : 0));
   if (!handle) fprintf(stderr, "%s\n", dlerror());
   CHECK(handle);
   return handle;
 }
+
+static void *load(const char *path) { return load_with(path, getenv("LOAD_FLAGS") ? getenv("LOAD_FLAGS") : ""); }
 
 #define FUNCTION(handle, type, name, parameters) ((type(*) parameters)dlsym(handle, name))
 
@@ -110,6 +114,54 @@ static void by_handle(void) {
   OK(FUNCTION(sqlite, int, "sqlite3_close", (void *))(db));
 }
 
+/* Arguments: flags and a module, again and again. The last module does the work. */
+static void each_with_its_flags(void) {
+  for (int i = 0; arguments[i]; i += 2) plugins[0] = load_with(arguments[i + 1], arguments[i]);
+  plugin_count = 1;
+  work_in_each(NULL);
+  CHECK_THAT(FUNCTION(plugins[0], long long, "plugin_used", (void))(), ==, 0);
+}
+
+static atomic_int is_walking, may_go_on;
+
+static int stay_in_the_walk(struct dl_phdr_info *info, size_t size, void *unused) {
+  for (is_walking = 1; !may_go_on;) usleep(1000);
+  return info && size && !unused;
+}
+
+static void *walk_the_modules(void *unused) {
+  dl_iterate_phdr(stay_in_the_walk, NULL);
+  return unused;
+}
+
+/* The loader's lock stays taken in this child, as in that of a thread which was throwing an exception. */
+static void starts_where_the_loader_is_locked(void) {
+  plugins[plugin_count++] = load(arguments[0]);
+  Threads walker = start_threads(1, walk_the_modules);
+  while (!is_walking) usleep(1000);
+  int status;
+  pid_t child = fork();
+  if (child == 0) alarm(20), work_in_each(NULL), _exit(0);
+  may_go_on = 1;
+  join_threads(walker);
+  CHECK(waitpid(child, &status, 0) == child && status == 0);
+  work_in_each(NULL);
+}
+
+/* Pointers from the global scope lead to our symbols, and must not need the loader at each call. */
+static void by_name(void) {
+  load_with(arguments[0], "g");
+  void *(*allocate)(int) = FUNCTION(RTLD_DEFAULT, void *, "sqlite3_malloc", (int));
+  void (*release)(void *) = FUNCTION(RTLD_DEFAULT, void, "sqlite3_free", (void *));
+  release(allocate(100));
+  Threads walker = start_threads(1, walk_the_modules);
+  while (!is_walking) usleep(1000);
+  alarm(20);
+  release(allocate(100));
+  may_go_on = 1;
+  join_threads(walker);
+}
+
 static void *library;
 static pthread_barrier_t step;
 
@@ -137,4 +189,5 @@ static void open_and_close(void) {
 }
 
 MAIN(CASE(together), CASE(in_turn), CASE(beside_another_allocator), CASE(tail_call), CASE(race_to_initialize),
-     CASE(by_handle), CASE(open_and_close), CASE(reloaded), CASE(apart))
+     CASE(by_handle), CASE(open_and_close), CASE(reloaded), CASE(apart), CASE(each_with_its_flags),
+     CASE(starts_where_the_loader_is_locked), CASE(by_name))

@@ -63,3 +63,9 @@ void plugin_use_memsys5(void) {
   OK(mprotect(buffer, 4096, PROT_NONE));
   OK(sqlite3_config(SQLITE_CONFIG_HEAP, buffer + 4096, 4 * MIB + 4 * MIB / 64, 64));
 }
+
+#ifdef NEEDS_NEWER
+/* Only the copy that this module is linked to has it. */
+int sqlite3_newer(void);
+int (*const plugin_newer)(void) = sqlite3_newer;
+#endif
