@@ -23,7 +23,7 @@ cases!(Route::with_sql(), "ledger" => threaded, hard_limit_by_pragma, hard_limit
     soft_limit_by_pragma, soft_limit_by_function, cache_grows_again_without_a_limit, other_status_codes,
     own_page_cache, own_heap, restarts, other_options_keep_their_arguments);
 cases!(Route::transparent(), "ledger" => largest_request_is_not_rounded, own_allocator_after_a_changed_table);
-cases!(Route::with_sql(), "sqlite" => wrapped_allocator, wrapped_after_shutdown, wrapped_after_init);
+cases!(Route::with_sql(), "sqlite" => wrapped_allocator, wrapped_after_shutdown, wrapped_after_init, wrapped_and_restored);
 
 /// Without mutexes, the ledger counts only where the limit PRAGMAs come through us.
 #[test]
@@ -88,9 +88,11 @@ fn the_operators_soft_limit_holds_the_cache_down() {
 #[test]
 fn an_allocator_that_escapes_the_cap_gets_one_warning() {
     for route in [vec![Route::Replaced], Route::preloaded()].concat() {
-        let run = Program::build("tests/c/sql.c", route).run(&["own_allocator_without_memstatus"]);
-        let outcome = run.env("SQALLOC_HARD_LIMIT", "4M").env("SQALLOC_STATS", "0").finish();
-        assert!(outcome.status.success() && outcome.stderr.lines().count() == 1, "{outcome:#?}");
-        assert!(outcome.stderr.starts_with("sqalloc: SQALLOC_HARD_LIMIT does not reach"), "{outcome:#?}");
+        for case in ["own_allocator_without_memstatus", "own_functions_without_memstatus"] {
+            let run = Program::build("tests/c/sql.c", route).run(&[case]);
+            let outcome = run.env("SQALLOC_HARD_LIMIT", "4M").env("SQALLOC_STATS", "0").finish();
+            assert!(outcome.status.success() && outcome.stderr.lines().count() == 1, "{outcome:#?}");
+            assert!(outcome.stderr.starts_with("sqalloc: SQALLOC_HARD_LIMIT does not reach"), "{outcome:#?}");
+        }
     }
 }

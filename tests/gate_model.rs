@@ -48,6 +48,7 @@ fn check(patience: u32, takes: usize) {
         let owner = thread::spawn(move || (0..2).for_each(|_| owned.add_a_page()));
         let taken: u32 = (0..takes).filter_map(|_| cache.take_all(patience)).sum();
         owner.join().unwrap();
+        assert!(!cache.gate.is_busy());
         assert_eq!(cache.take_all(0), Some(2 - taken));
     });
 }

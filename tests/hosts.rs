@@ -52,7 +52,8 @@ fn exit_in_a_handler() {
 fn only_the_system_calls_that_the_manual_lists() {
     let page = std::fs::read_to_string(kit::root().join("docs/hosts.md")).unwrap();
     let table = page.split("## System calls").nth(1).unwrap().split("\n## ").next().unwrap();
-    let cells = table.lines().filter_map(|line| line.strip_prefix("| `")?.split('|').next());
+    let rows = table.lines().filter(|row| !row.contains("Only with a [stats file]"));
+    let cells = rows.filter_map(|line| line.strip_prefix("| `")?.split('|').next());
     let listed = cells.flat_map(|cell| cell.split(['`', ',', ' '])).filter(|name| !name.is_empty());
     // And the end of the process.
     let names: Vec<String> = listed.chain(["exit_group"]).map(|name| format!("SYS_{name}")).collect();

@@ -45,8 +45,15 @@ impl NewUser {
 /// Defines `active`, which runs a command and fails unless sqalloc served it.
 const ACTIVE: &str = r#"active() { SQALLOC_STATS=1 "$@" 2>"$HOME/report"; grep '^sqalloc: active' "$HOME/report"; }"#;
 
-const PAGES: [&str; 5] =
-    ["README.md", "docs/routes.md", "docs/settings.md", "docs/performance.md", "docs/architecture.md"];
+const PAGES: [&str; 7] = [
+    "README.md",
+    "docs/page-cache.md",
+    "docs/platforms.md",
+    "docs/routes.md",
+    "docs/settings.md",
+    "docs/performance.md",
+    "docs/architecture.md",
+];
 
 /// A page's code blocks: the language, the code, and whether `.ci/run` runs it instead of this file.
 fn snippets(page: &str) -> Vec<(String, String, bool)> {

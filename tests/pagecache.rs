@@ -42,6 +42,16 @@ cases!(on_ours => a_busy_cache_takes_from_an_idle_one, the_coldest_pages_go_firs
 cases!(on_either => idle_pages_go_before_a_refusal, a_lower_limit_takes_effect_at_once, pages_are_dropped_on_request);
 
 #[test]
+fn pages_that_are_being_freed_cause_no_refusal() {
+    on_either(Route::Replaced, "pages_that_are_being_freed_cause_no_refusal");
+}
+
+#[test]
+fn any_thread_may_drop_pages_without_mutexes() {
+    on_either(Route::PreloadedChecked, "any_thread_may_drop_pages_without_mutexes");
+}
+
+#[test]
 fn a_static_sqlite_keeps_its_cache_and_shares_the_budget() {
     let outcome = Program::build(CASES, Route::InstalledStatic).run(&["a_busy_cache_takes_from_an_idle_one"]).ok();
     assert_eq!(outcome.report["page_cache"], "sqlite");

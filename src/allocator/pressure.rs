@@ -107,10 +107,11 @@ pub fn persist<T>(bytes: i64, mut attempt: impl FnMut() -> Result<T, Refusal>) -
             .filter(|_| could_fit(bytes as usize))
             .map(|excess| relieve(excess + MARGIN));
     }
+    let mut found_nothing = false;
     loop {
         match attempt() {
             Ok(result) => return Some(result),
-            Err(refusal) if !makes_room(refusal, bytes.max(0) as usize) => return None,
+            Err(refusal) if !makes_room(refusal, bytes.max(0) as usize, &mut found_nothing) => return None,
             Err(_) => {}
         }
     }
@@ -123,16 +124,20 @@ fn could_fit(bytes: usize) -> bool {
     hard == 0 || (bytes as i64) < hard
 }
 
-/// Returns whether another try is worth it, and if not, counts the refusal.
+/// Returns whether another try is worth it, and if not, counts the refusal. One more is, even after
+/// relief `found_nothing`: it may have waited for a thread that was freeing those very pages.
 #[cold]
-fn makes_room(refusal: Refusal, bytes: usize) -> bool {
+fn makes_room(refusal: Refusal, bytes: usize, found_nothing: &mut bool) -> bool {
     if let Refusal::Shortage = refusal {
         if !SHORTFALL.get().is_null() {
             SHORTFALL.set(ptr::without_provenance_mut(bytes + MARGIN));
             return false;
         }
-        if could_fit(bytes) && relieve(bytes + MARGIN) > 0 {
-            return true;
+        if could_fit(bytes) && !RELIEF.load(Relaxed).is_null() {
+            let is_in_vain = relieve(bytes + MARGIN) == 0;
+            if !(mem::replace(found_nothing, is_in_vain) && is_in_vain) {
+                return true;
+            }
         }
     }
     LEDGER.note_refusal();
@@ -145,13 +150,17 @@ fn makes_room(refusal: Refusal, bytes: usize) -> bool {
 #[inline(always)]
 pub fn persist_between<T>(mut work: impl FnMut() -> Option<T>) -> Option<T> {
     const NONE_YET: usize = 1;
+    let mut found_nothing = false;
     loop {
         let outer = SHORTFALL.get();
         SHORTFALL.set(ptr::without_provenance_mut(NONE_YET));
         let result = work();
         let shortfall = SHORTFALL.get().addr();
         SHORTFALL.set(outer);
-        if result.is_some() || shortfall == NONE_YET || !makes_room(Refusal::Shortage, shortfall - MARGIN) {
+        if result.is_some()
+            || shortfall == NONE_YET
+            || !makes_room(Refusal::Shortage, shortfall - MARGIN, &mut found_nothing)
+        {
             return result;
         }
     }

@@ -184,6 +184,15 @@ pub unsafe fn leave(member: NonNull<Member>) {
     }
 }
 
+/// In the child of a fork: no taker is to wait for an owner that stayed behind.
+pub fn give_up_on_absent_owners() {
+    let members = MEMBERS.lock();
+    members
+        .iter()
+        .filter(|listed| listed.member().gate.is_busy())
+        .for_each(|listed| listed.member().was_stuck.set(true));
+}
+
 /// Drops idle pages until that frees `bytes`, from any thread, and returns how many bytes it was.
 pub fn release_at_least(bytes: usize) -> usize {
     take(Demand { bytes, rounds_up: true, min_age: 0 }, None, usize::MAX)

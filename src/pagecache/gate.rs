@@ -71,6 +71,11 @@ impl Gate {
         }
     }
 
+    /// Whether the owner is inside. The answer lasts only if the owner has stopped.
+    pub fn is_busy(&self) -> bool {
+        self.busy.load(Relaxed)
+    }
+
     /// For one taker at a time. It gives up if the owner is still inside after `patience` waits, as one
     /// that a fork left behind is for ever.
     pub fn seize(&self, mut patience: u32) -> Option<Seized<'_>> {

@@ -1,7 +1,7 @@
 //! Chooses a copy's page cache: ours, or the one that it has, wrapped to heed our limits.
 
 use super::served::{self, Pages, Served};
-use crate::allocator::pressure;
+use crate::allocator::{LEDGER, pressure};
 use crate::ffi::PageCacheMethods;
 use crate::os::stderr;
 use crate::pagecache::wrapped::{self, Inner};
@@ -102,19 +102,21 @@ pub fn release_at_most(bytes: usize) -> usize {
     let released = budget::release_at_most(bytes);
     // SQLite stops only once it has freed what it was asked to, which may be nearly a page more.
     let rest = (bytes - released).saturating_sub(pressure::MARGIN);
-    released + if rest > 0 { release_from_shared_list(rest) } else { 0 }
+    released + if rest > 0 { release_from_shared_list(rest, false) } else { 0 }
 }
 
 fn release_idle_pages(bytes: usize) -> usize {
     match budget::release_at_least(bytes) {
-        0 => release_from_shared_list(bytes),
+        // Unless another copy allocates too, the call that led here is one of that SQLite's own.
+        0 => release_from_shared_list(bytes, LEDGER.aside() == 0),
         released => released,
     }
 }
 
 /// For a SQLite that was built to manage memory, and has its own cache. With MEMSTATUS off it holds no
-/// lock round an allocation that this takes.
-fn release_from_shared_list(bytes: usize) -> usize {
+/// lock round an allocation that this takes. One without mutexes can be called only `on_its_thread`.
+fn release_from_shared_list(bytes: usize, on_its_thread: bool) -> usize {
     let first = served::first().filter(|first| first.pages.get() != Pages::Sqalloc && first.is_permanent.load(Acquire));
+    let first = first.filter(|first| on_its_thread || !first.setup.malloc_mutex.get().is_null());
     first.map_or(0, |first| first.sqlite.release_memory(bytes.try_into().unwrap_or(c_int::MAX)).max(0) as usize)
 }

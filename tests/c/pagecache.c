@@ -261,6 +261,48 @@ static void each_allocation_fails_under_a_budget(void) {
   CHECK_THAT(used(), ==, 0);
 }
 
+static pthread_barrier_t cache_is_full;
+
+static void *fill_and_empty(void *unused) {
+  for (int round = 0; round < 20; round++) {
+    sqlite3 *db = open_and_scan("a.db");
+    pthread_barrier_wait(&cache_is_full);
+    if (round % 2) OK(sqlite3_db_release_memory(db));
+    OK(sqlite3_close(db));
+    pthread_barrier_wait(&cache_is_full);
+  }
+  return unused;
+}
+
+static void pages_that_are_being_freed_cause_no_refusal(void) {
+  make_file("a.db", 4096, 12288);
+  sqlite3_hard_heap_limit64(16 * MIB);
+  OK(pthread_barrier_init(&cache_is_full, NULL, 2));
+  Threads other = start_threads(1, fill_and_empty);
+  for (int round = 0; round < 20; round++) {
+    pthread_barrier_wait(&cache_is_full);
+    usleep(20 * (unsigned)round);
+    sqlite3_free(must_allocate(12 * MIB));
+    pthread_barrier_wait(&cache_is_full);
+  }
+  join_threads(other);
+}
+
+static void *release_until_stopped(void *unused) {
+  while (!__atomic_load_n(&stop, __ATOMIC_SEQ_CST)) sqalloc_release_pages(MIB);
+  return unused;
+}
+
+static void any_thread_may_drop_pages_without_mutexes(void) {
+  OK(sqlite3_config(SQLITE_CONFIG_SINGLETHREAD));
+  make_file("a.db", 4096, 1024);
+  sqlite3 *db = open_and_scan("a.db");
+  Threads other = start_threads(1, release_until_stopped);
+  for (int round = 0; round < 100; round++) expect_rows(db, 4096);
+  __atomic_store_n(&stop, 1, __ATOMIC_SEQ_CST);
+  join_threads(other);
+}
+
 static void a_closed_database_leaves(void) {
   sqlite3 *dbs[12];
   for (int i = 0; i < COUNT(dbs); i++) run_sql(dbs[i] = open_database(":memory:"), "PRAGMA page_size=%s; CREATE TABLE t(x)", arguments[0]);
@@ -307,4 +349,5 @@ MAIN(CASE(a_busy_cache_takes_from_an_idle_one), CASE(the_coldest_pages_go_first)
      CASE(a_lower_limit_takes_effect_at_once), CASE(pages_are_dropped_on_request), CASE(the_snapshot_counts_pages),
      CASE(chosen_by_call), CASE(figures), CASE(the_programs_buffer_is_left_alone), CASE(damaged_files),
      CASE(a_sparse_terabyte), CASE(a_closed_database_leaves), CASE(a_cache_that_shrinks_leaves),
-     CASE(many_connections_share_one_budget), CASE(each_allocation_fails_under_a_budget))
+     CASE(many_connections_share_one_budget), CASE(each_allocation_fails_under_a_budget),
+     CASE(pages_that_are_being_freed_cause_no_refusal), CASE(any_thread_may_drop_pages_without_mutexes))

@@ -203,6 +203,22 @@ static void own_allocator_without_memstatus(void) {
   sqlite3_free(must_allocate(5 * MIB));
 }
 
+/* It keeps the default's xInit and xShutdown, and so looks like a wrapper. */
+static void own_functions_without_memstatus(void) {
+  OK(sqlite3_config(SQLITE_CONFIG_GETMALLOC, &wrapped));
+  sqlite3_mem_methods mixed = own_methods;
+  mixed.xInit = wrapped.xInit, mixed.xShutdown = wrapped.xShutdown;
+  OK(sqlite3_config(SQLITE_CONFIG_MALLOC, &mixed));
+  OK(sqlite3_config(SQLITE_CONFIG_MEMSTATUS, 0));
+  sqlite3_free(must_allocate(5 * MIB));
+}
+
+static void wrapped_and_restored(void) {
+  wrapped_allocator();
+  OK(sqlite3_shutdown());
+  OK(sqlite3_config(SQLITE_CONFIG_MALLOC, &wrapped));
+}
+
 static sqlite3_pcache_methods2 wrapped_cache;
 static int fetches;
 
@@ -305,4 +321,5 @@ MAIN(CASE(threaded), CASE(hard_limit_by_pragma), CASE(hard_limit_by_function), C
      CASE(large_sort_in_small_blocks), CASE(other_status_codes), CASE(largest_request_is_not_rounded),
      CASE(own_allocator), CASE(wrapped_allocator), CASE(wrapped_after_shutdown), CASE(own_page_cache), CASE(own_heap),
      CASE(single_threaded), CASE(restarts), CASE(forks_once), CASE(own_allocator_after_a_changed_table),
-     CASE(other_options_keep_their_arguments), CASE(wrapped_after_init), CASE(own_allocator_without_memstatus))
+     CASE(other_options_keep_their_arguments), CASE(wrapped_after_init), CASE(own_allocator_without_memstatus),
+     CASE(own_functions_without_memstatus), CASE(wrapped_and_restored))

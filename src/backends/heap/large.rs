@@ -41,9 +41,12 @@ pub fn fork_lock() -> &'static dyn ForkLock {
 }
 
 pub fn round_up(request: usize) -> usize {
-    // The largest request has no room for a colour below 2^31.
-    let spare = if request + HEADER + COLOUR_ROOM <= MAX_RUN { HEADER + COLOUR_ROOM } else { HEADER };
-    (request + spare).next_multiple_of(UNIT) - spare
+    let in_units = |bytes: usize, spare: usize| (bytes + spare).next_multiple_of(UNIT) - spare;
+    match request + HEADER + COLOUR_ROOM <= MAX_RUN {
+        true => in_units(request, HEADER + COLOUR_ROOM),
+        // The largest request has no room for a colour below 2^31, so these have none, and are never runs.
+        false => in_units(request.max(MAX_RUN), HEADER),
+    }
 }
 
 /// Where a block's memory starts, how far into it the block does, and its length.
@@ -83,8 +86,8 @@ unsafe fn adopt(start: NonNull<u8>, offset: usize, size: usize, home: u64) -> Bl
 }
 
 pub fn allocate(size: usize) -> Option<Block> {
-    let len = (HEADER + size).next_multiple_of(UNIT);
-    let offset = HEADER + if len <= MAX_RUN { next_colour() } else { 0 };
+    let offset = HEADER + if size < MAX_RUN { next_colour() } else { 0 };
+    let len = (offset + size).next_multiple_of(UNIT);
     let run = || (len <= MAX_RUN).then(|| pages::take(len / UNIT, Use::Sparse)).flatten();
     // Also for a run, when address space is too short for another chunk.
     let mapping = || memory::map(len).inspect(|_| note_mapped(0, len));
@@ -172,5 +175,22 @@ fn bury(tombstone: Option<NonNull<u8>>) {
     if let Some(page) = tombstone {
         // SAFETY: the last page of a freed mapping, just taken off the list.
         unsafe { memory::unmap(page, memory::page_size()) };
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_size_has_one_length_whatever_its_colour() {
+        let near = |size: usize| size - 3 * UNIT..size + 3 * UNIT;
+        for request in near(8 * UNIT).chain(near(MAX_RUN)) {
+            let size = round_up(request);
+            assert!(size >= request && round_up(size) == size, "{request}");
+            let room = if size < MAX_RUN { COLOUR_ROOM } else { 0 };
+            let [least, most] = [0, room].map(|colour| (HEADER + colour + size).next_multiple_of(UNIT));
+            assert!(least == most && (size < MAX_RUN) == (most <= MAX_RUN), "{request}");
+        }
     }
 }
