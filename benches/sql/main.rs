@@ -14,12 +14,13 @@ use std::{env, fs, process};
 
 type Measure = fn(&Setup) -> Section;
 
-const SECTIONS: [(&str, Measure); 7] = [
+const SECTIONS: [(&str, Measure); 8] = [
     ("sql", speed::sql),
     ("pages", speed::pages),
     ("misses", sections::misses),
     ("against-stock", sweep::against_stock),
     ("idle", sections::idle),
+    ("fence", sections::fence),
     ("fixed", sections::fixed),
     ("preload", sections::preload),
 ];

@@ -77,6 +77,14 @@ pub fn idle(setup: &Setup) -> Section {
     plain(&rows)
 }
 
+pub fn fence(setup: &Setup) -> Section {
+    let slowdowns = |(threads, label): (usize, &str)| {
+        let times = |name| measure(setup.job(name, threads), &[Contender::Sqalloc, Contender::Fenced], setup.rounds);
+        row(label, WORKLOADS.map(times).map(|pair| format!("{:.2}", pair[1].seconds / pair[0].seconds)))
+    };
+    plain(&[row("time, of the usual", WORKLOADS), slowdowns((1, "1 thread")), slowdowns((2, "2 threads"))])
+}
+
 pub fn fixed(setup: &Setup) -> Section {
     let smallest = |workload: &'static str, contender: fn(usize) -> Contender| {
         eprintln!("smallest buffer for {workload} under {}", contender(0).name());

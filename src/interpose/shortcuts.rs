@@ -65,10 +65,10 @@ extern "C" fn malloc(size: c_int) -> *mut c_void {
 
 #[inline(always)]
 extern "C" fn malloc64(size: u64) -> *mut c_void {
-    // SAFETY: there is no block.
     if is_allowed(size) {
         Block::raw(calls::allocate(size as usize))
     } else {
+        // SAFETY: there is no block.
         unsafe { the_long_way(core::ptr::null_mut(), size) }
     }
 }

@@ -49,7 +49,8 @@ struct Cache {
 
 impl Cache {
     fn new(methods: Methods, choice: u8) -> Option<Self> {
-        let (page_size, extra, is_purgeable) = (512 << (choice % 8), 8 + usize::from(choice / 8) * 8, choice % 5 > 0);
+        let (page_size, extra, is_purgeable) =
+            (512 << (choice % 8), 8 + usize::from(choice / 8) * 8, !choice.is_multiple_of(5));
         // SAFETY: any page size and extra that SQLite may ask for.
         let raw = unsafe { (methods.create)(page_size as c_int, extra as c_int, is_purgeable.into()) };
         let mut cache = (!raw.is_null()).then(|| Self {

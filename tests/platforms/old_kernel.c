@@ -1,4 +1,4 @@
-/* Runs a command on what looks like Linux 3.10: no membarrier, and no advice newer than MADV_DODUMP. */
+/* Runs a command on what looks like Linux 3.10: no membarrier, and no advice newer than NEWEST_ADVICE. */
 #include "check.h"
 #include <errno.h>
 #include <linux/filter.h>
@@ -7,6 +7,10 @@
 #include <sys/prctl.h>
 #include <sys/syscall.h>
 
+#ifndef NEWEST_ADVICE
+#define NEWEST_ADVICE MADV_DODUMP
+#endif
+
 int main(int argc, char **argv) {
   struct sock_filter rules[] = {
       BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, nr)),
@@ -14,7 +18,7 @@ int main(int argc, char **argv) {
       BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ERRNO | ENOSYS),
       BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, SYS_madvise, 0, 3),
       BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, args[2])),
-      BPF_JUMP(BPF_JMP | BPF_JGT | BPF_K, MADV_DODUMP, 0, 1),
+      BPF_JUMP(BPF_JMP | BPF_JGT | BPF_K, NEWEST_ADVICE, 0, 1),
       BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ERRNO | EINVAL),
       BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ALLOW),
   };

@@ -68,6 +68,19 @@ impl Run {
         Self { label, ..self }
     }
 
+    /// Has another program start it.
+    pub fn under(self, wrapper: impl AsRef<OsStr>) -> Self {
+        let mut command = Command::new(wrapper);
+        command.arg(self.command.get_program()).args(self.command.get_args());
+        for (name, value) in self.command.get_envs() {
+            match value {
+                Some(value) => command.env(name, value),
+                None => command.env_remove(name),
+            };
+        }
+        Self { command, ..self }
+    }
+
     /// Sets a variable.
     pub fn env(mut self, name: &str, value: impl AsRef<OsStr>) -> Self {
         self.command.env(name, value);

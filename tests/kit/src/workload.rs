@@ -25,6 +25,8 @@ pub enum Contender {
     Peer(&'static str, PathBuf),
     /// Preloaded, with default settings.
     Sqalloc,
+    /// The same where `membarrier` is refused.
+    Fenced,
     /// sqalloc's fixed backend, with a buffer of this size.
     Fixed(usize),
 }
@@ -65,6 +67,7 @@ impl Contender {
             Self::Memsys5(_) => "memsys5",
             Self::Peer(name, _) => name,
             Self::Sqalloc => "sqalloc",
+            Self::Fenced => "without membarrier",
             Self::Fixed(_) => "fixed",
         }
     }
@@ -81,6 +84,10 @@ impl Contender {
             Self::Memsys5(bytes) => run.env("MEMSYS5", bytes.to_string()),
             Self::Peer(_, library) => run.env("LD_PRELOAD", library).env("MEMSTATUS", "0"),
             Self::Sqalloc => run.preloaded(),
+            Self::Fenced => {
+                let filter = Cc::source("tests/platforms/old_kernel.c").args(["-DALONE", "-DNEWEST_ADVICE=1000", "-I"]);
+                run.preloaded().under(filter.arg(root().join("tests/c")).build("old_kernel"))
+            }
             Self::Fixed(bytes) => run.preloaded().env("SQALLOC_FIXED_SIZE", bytes.to_string()),
         }
     }
