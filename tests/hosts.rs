@@ -21,7 +21,16 @@ macro_rules! cases {
     };
 }
 
-cases!(little_data, little_address_space, locked_memory, reused_stderr, closed_stderr, nothing_is_logged);
+cases!(
+    little_data,
+    little_address_space,
+    locked_memory,
+    reused_stderr,
+    closed_stderr,
+    nothing_is_logged,
+    locked_memory_stays_locked,
+    unwritable_stderr
+);
 
 #[test]
 fn small_stack() {

@@ -238,6 +238,20 @@ fn a_file_that_is_truncated_or_deleted_comes_back() {
 }
 
 #[test]
+fn a_file_comes_back_with_its_folder() {
+    let folder = Scratch::default();
+    let inner = folder.0.join("inner");
+    fs::create_dir(&inner).unwrap();
+    let mut daemon = Daemon::launch(&folder, "inner/stats");
+    daemon.grow();
+    fs::remove_dir_all(&inner).unwrap();
+    daemon.grow();
+    fs::create_dir(&inner).unwrap();
+    daemon.grow().is_in(&inner.join("stats"));
+    assert_one_warning(&daemon.end(), "folder");
+}
+
+#[test]
 fn a_descriptor_that_the_program_reuses_is_left_alone() {
     let folder = Scratch::default();
     let (mut daemon, file) = (Daemon::launch(&folder, "stats"), folder.0.join("stats"));

@@ -7,9 +7,10 @@ use super::threads::LEDGER;
 use super::watch::{self, Event};
 use crate::ledger::Limits;
 use crate::os::lock::{ForkLock, Lock};
+use crate::os::sync::AtomicI64;
 use crate::os::tls::SHORTFALL;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use core::sync::atomic::{AtomicBool, AtomicI64, AtomicPtr};
+use core::sync::atomic::{AtomicBool, AtomicPtr};
 use core::{mem, ptr};
 
 /// Relief frees this much more than is needed. It is above any page, and any one thread's credit.

@@ -4,12 +4,13 @@
 
 use crate::backends::heap::{self, Cache};
 use crate::ledger::{self, Ledger};
+use crate::os::sync::AtomicU64;
 use crate::os::thread::ExitHook;
 use crate::os::tls::{ACCOUNT, EARLY_CALLS, EXITED};
 use crate::os::{barrier, clock};
 use core::ffi::c_void;
 use core::ptr::{self, NonNull};
-use core::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::OnceLock;
 
 type Account = ledger::Account<Cache>;

@@ -2,7 +2,8 @@
 
 use super::Backend;
 use super::block::Block;
-use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use crate::os::sync::AtomicU64;
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 /// The requests that fail, counted from 1. `FIRST` is 0 while disarmed.
 static FIRST: AtomicU64 = AtomicU64::new(0);
@@ -33,7 +34,7 @@ pub fn arm(plan: Plan) {
         REQUESTS.store(0, Relaxed);
         FIRED.store(0, Relaxed);
         LAST.store(last, Relaxed);
-        FIRST.store(first, Relaxed);
+        FIRST.store(first, Release);
     }
 }
 
@@ -50,7 +51,7 @@ pub fn fired() -> u64 {
 }
 
 fn strikes() -> bool {
-    let first = FIRST.load(Relaxed);
+    let first = FIRST.load(Acquire);
     let strikes = first > 0 && (first..=LAST.load(Relaxed)).contains(&(REQUESTS.fetch_add(1, Relaxed) + 1));
     if strikes {
         FIRED.fetch_add(1, Relaxed);

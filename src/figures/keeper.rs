@@ -13,15 +13,23 @@ pub struct Keeper {
     path: Path,
     file: Option<FiguresFile>,
     /// A path that we could not take is not opened again. It may name a database, and closing any
-    /// descriptor of one drops SQLite's locks on it.
+    /// descriptor of one drops SQLite's locks on it. One that we had, and then the system refused, is.
     has_given_up: bool,
+    had_file: bool,
     /// A forked child inherits this, so that a pool of workers does not repeat its parent's warning.
     has_warned: bool,
 }
 
 impl Keeper {
-    pub const NEW: Self =
-        Self { pattern: Pattern::EMPTY, pid: 0, path: Path::EMPTY, file: None, has_given_up: false, has_warned: false };
+    pub const NEW: Self = Self {
+        pattern: Pattern::EMPTY,
+        pid: 0,
+        path: Path::EMPTY,
+        file: None,
+        has_given_up: false,
+        had_file: false,
+        has_warned: false,
+    };
 
     pub fn has_file(&self) -> bool {
         self.file.is_some()
@@ -30,7 +38,9 @@ impl Keeper {
     pub fn store(&mut self, record: &[u8]) {
         let stored = match self.file.as_ref().map(|file| file.rewrite(record)) {
             None if self.has_given_up => return,
-            None | Some(Err(Failure::Lost)) => self.claim(record).inspect_err(|_| self.has_given_up = true),
+            None | Some(Err(Failure::Lost)) => self
+                .claim(record)
+                .inspect_err(|failure| self.has_given_up = !(self.had_file && matches!(failure, Failure::System(_)))),
             Some(rewritten) => rewritten,
         };
         if let (Err(failure), false) = (stored, self.has_warned) {
@@ -42,7 +52,7 @@ impl Keeper {
     /// Starts anew if this is another process: a child must neither write its parent's file nor keep it locked.
     pub fn pass_to(&mut self, pid: u32) {
         if self.pid != pid {
-            (self.pid, self.file, self.has_given_up) = (pid, None, false);
+            (self.pid, self.file, self.has_given_up, self.had_file) = (pid, None, false, false);
         }
     }
 
@@ -57,7 +67,7 @@ impl Keeper {
             Err(Failure::Taken) => write!(self.path, ".{}", self.pid).map_err(too_long).and_then(|()| take(&self.path)),
             first => first,
         };
-        self.file = Some(file?);
+        (self.file, self.had_file) = (Some(file?), true);
         Ok(())
     }
 }

@@ -14,8 +14,9 @@ use crate::allocator::{LEDGER, control};
 use crate::api;
 use crate::ledger::WINDOW;
 use crate::os::lock::{ForkLock, Lock};
+use crate::os::sync::{AtomicI64, AtomicU64};
 use crate::os::{clock, environment, process, stderr};
-use core::sync::atomic::{AtomicI64, AtomicU64, Ordering::Relaxed};
+use core::sync::atomic::Ordering::Relaxed;
 use keeper::Keeper;
 use record::Record;
 

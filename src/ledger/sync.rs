@@ -2,8 +2,9 @@
 
 pub use crate::os::barrier;
 pub use crate::os::lock::Lock;
+pub use crate::os::sync::AtomicI64;
 pub use crate::os::thread::Backoff;
-pub use core::sync::atomic::{AtomicBool, AtomicI64, AtomicU8};
+pub use core::sync::atomic::{AtomicBool, AtomicU8};
 
 /// `UnsafeCell` with loom's interface.
 #[repr(transparent)]

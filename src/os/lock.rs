@@ -4,12 +4,13 @@
 //! that `fork` copies in whatever state it finds it. Waiters here sleep on a word of their own.
 
 use super::platform::thread;
+use super::sleepers::Sleepers;
 use super::tls::LOCKS_HELD;
 use core::hint;
 use core::mem::{self, ManuallyDrop};
 use core::ops::{Deref, DerefMut};
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
-use core::sync::atomic::{AtomicU32, AtomicUsize, compiler_fence, fence};
+use core::sync::atomic::{AtomicU32, AtomicUsize, compiler_fence};
 use parking_lot::{Mutex, MutexGuard};
 
 const SPINS: usize = 100;
@@ -29,8 +30,7 @@ fn count_held(change: isize) {
 /// Aligned, so that taking one never evicts the flags that every call reads.
 #[repr(align(64))]
 pub struct Lock<T> {
-    /// 1 while a thread may be asleep.
-    contended: AtomicU32,
+    sleepers: Sleepers,
     mutex: Mutex<T>,
 }
 
@@ -41,7 +41,7 @@ pub struct Guard<'a, T> {
 
 impl<T> Lock<T> {
     pub const fn new(value: T) -> Self {
-        Self { contended: AtomicU32::new(0), mutex: Mutex::new(value) }
+        Self { sleepers: Sleepers(AtomicU32::new(0)), mutex: Mutex::new(value) }
     }
 
     #[inline]
@@ -59,24 +59,12 @@ impl<T> Lock<T> {
                 return held;
             }
         }
-        loop {
-            // Left set on success too, so that our unlock wakes the next sleeper.
-            self.contended.store(1, Relaxed);
-            fence(SeqCst);
-            match self.mutex.try_lock() {
-                Some(held) => return held,
-                None => thread::wait_while_one(&self.contended),
-            }
-        }
+        self.sleepers.sleep_until(|| self.mutex.try_lock())
     }
 
     #[inline]
     fn after_unlocking(&self) {
-        // Pairs with the fence in `wait`: either it sees the mutex free or we see its flag.
-        fence(SeqCst);
-        if self.contended.load(Relaxed) == 1 && self.contended.swap(0, Relaxed) == 1 {
-            thread::wake_one(&self.contended);
-        }
+        self.sleepers.after_unlocking();
         count_held(-1);
     }
 }

@@ -14,7 +14,9 @@ pub mod loader;
 pub mod lock;
 pub mod memory;
 pub mod process;
+mod sleepers;
 pub mod stderr;
+pub mod sync;
 pub mod thread;
 pub mod tls;
 

@@ -8,9 +8,10 @@ use super::gate::{Gate, Inside};
 use super::list::{Linked, Links, List};
 use crate::allocator::pressure::{self, MARGIN};
 use crate::os::lock::{ForkLock, Lock};
+use crate::os::sync::AtomicU64;
 use core::cell::Cell;
 use core::ptr::NonNull;
-use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
+use core::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 
 /// The members that a taker compares at a time.
 const SAMPLE: usize = 16;

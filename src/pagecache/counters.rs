@@ -1,7 +1,8 @@
 //! What our caches hold, for the snapshot and for `sqlite3_status`.
 
+use crate::os::sync::AtomicI64;
 use crate::os::thread;
-use core::sync::atomic::{AtomicI64, AtomicUsize, Ordering::Relaxed};
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 /// Threads mostly count in different ones of these, so that they do not fight over a cache line.
 #[repr(align(64))]

@@ -88,6 +88,18 @@ static void locked_memory(void) {
   CHECK_THAT(process_bytes(field), <, before + MIB);
 }
 
+static void locked_memory_stays_locked(void) {
+  char line[256];
+  void *small = must_allocate(100), *large = must_allocate(140000);
+  if (mlockall(MCL_CURRENT) != 0) return;
+  CHECK((large = sqlite3_realloc(large, 40 * MIB)));
+  FILE *maps = fopen("/proc/self/smaps", "r");
+  for (unsigned long start, end = 0, holds_small = 0; fgets(line, sizeof line, maps);) {
+    if (sscanf(line, "%lx-%lx", &start, &end) == 2) holds_small = start <= (uintptr_t)small && (uintptr_t)small < end;
+    if (holds_small && strncmp(line, "VmFlags:", 8) == 0) CHECK(strstr(line, " lo "));
+  }
+}
+
 static void small_stack(void) {
   pthread_attr_t attributes;
   pthread_t thread;
@@ -145,6 +157,23 @@ static void reused_stderr(void) {
   hello(NULL);
 }
 
+/* Its stderr is a pipe with no reader, and then a file at its size limit. */
+static void unwritable_stderr(void) {
+  int ends[2];
+  OK(pipe(ends) || close(ends[0]));
+  for (int is_file = 0; !arguments[0] && is_file <= 1; is_file++) {
+    pid_t child = fork();
+    if (child == 0) {
+      dup2(is_file ? open("log", O_WRONLY | O_CREAT, 0600) : ends[1], 2);
+      signal(SIGPIPE, SIG_DFL);
+      OK(setrlimit(RLIMIT_FSIZE, &(struct rlimit){0, 0}));
+      execl("/proc/self/exe", "quiet", "unwritable_stderr", "child", NULL);
+    }
+    finish_child(child);
+  }
+  hello(NULL);
+}
+
 /* Whoever reads a daemon's stderr sees its end as soon as the daemon closes it. */
 static void closed_stderr(void) {
   int errors[2], control[2];
@@ -188,4 +217,4 @@ static void open_at_exit(void) {
 
 MAIN(CASE(only_listed_system_calls), CASE(little_data), CASE(little_address_space), CASE(locked_memory), CASE(small_stack),
      CASE(fork_in_a_handler), CASE(exit_in_a_handler), CASE(reused_stderr), CASE(closed_stderr), CASE(nothing_is_logged),
-     CASE(open_at_exit))
+     CASE(open_at_exit), CASE(locked_memory_stays_locked), CASE(unwritable_stderr))

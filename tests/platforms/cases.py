@@ -23,6 +23,7 @@ class Case:
     reads_sqlites_counters: bool = False
     same_output_as_stock: bool = False
     aborts_with: str | None = None
+    keeps_a_stats_file: bool = False
     # Too slow for every route of every emulated machine, so those take turns.
     is_slow: bool = False
 
@@ -73,6 +74,7 @@ CASES = [
     *sql(SQL, "wrapped_allocator wrapped_after_shutdown single_threaded", report={"accounting": "sqlite"}),
     *sql(SQL, "cap_cannot_be_lifted", env={"SQALLOC_HARD_LIMIT": "4M"}, report={"hard_limit": 4 << 20}),
     *sql(TRANSPARENT, "largest_request_is_not_rounded", report=LEDGER),
+    *sql(TRANSPARENT, "threaded", keeps_a_stats_file=True),
     *sql(SQL, "forks_once", needs="posix"),
     *page_cache(PAGES, SQL, "a_busy_cache_takes_from_an_idle_one the_coldest_pages_go_first the_snapshot_counts_pages", is_slow=True),
     *page_cache(PAGES, SQL, "idle_pages_go_before_a_refusal a_lower_limit_takes_effect_at_once pages_are_dropped_on_request", is_slow=True),

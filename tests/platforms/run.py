@@ -3,12 +3,14 @@
 import json
 import os
 import shlex
+import struct
 import subprocess
 import sys
 import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
+from pathlib import Path
 
 import build
 from cases import CASES
@@ -32,7 +34,9 @@ def start(target, machine, program, words=(), env={}, preloads=False):
         launcher = [*launcher, "-E" if launcher[:1] == ["qemu-aarch64"] else "env", preload]
     words = [*launcher, str(program), *[word.replace("PAGE_SIZE", str(page_size)) for word in words]]
     with tempfile.TemporaryDirectory() as folder:
-        return subprocess.run(words, cwd=folder, env=env, stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=300)
+        outcome = subprocess.run(words, cwd=folder, env=env, stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=300)
+        outcome.stats_file = b"".join(file.read_bytes() for file in Path(folder).glob("*.stats"))
+        return outcome
 
 
 def complaint(outcome, expected):
@@ -50,6 +54,8 @@ def try_case(target, machine, case, route):
     is_unbound = route.startswith("installed") and (route == "installed_static" or "preloaded" not in target.routes)
     if case.reads_sqlites_counters and is_unbound:
         env["SQALLOC_ACCOUNTING"] = "sqlite"
+    if case.keeps_a_stats_file:
+        env["SQALLOC_STATS_FILE"] = "%p.stats"
     outcome = start(target, machine, build.program_path(target, case.source, route), case.words, env, route == "preloaded")
     if case.aborts_with:
         is_named = outcome.stderr.startswith("sqalloc: ") and case.aborts_with in outcome.stderr
@@ -58,6 +64,10 @@ def try_case(target, machine, case, route):
         stock = start(target, machine, build.program_path(target, case.source, "stock"), case.words)
         if stock.returncode != 0 or not stock.stdout or stock.stdout != outcome.stdout:
             return f"stock printed\n{stock.stdout}{stock.stderr}and we printed\n{outcome.stdout}"
+    if case.keeps_a_stats_file:
+        if len(outcome.stats_file) != 256:
+            return f"the stats file holds {outcome.stats_file}\n{outcome.stderr}"
+        return complaint(outcome, dict(zip(["in_use", "peak"], struct.unpack_from("<QQ", outcome.stats_file, 152))))
     return complaint(outcome, case.report)
 
 

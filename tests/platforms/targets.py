@@ -62,6 +62,7 @@ TARGETS = [
         NATIVE,
         zig_suffix="",
         rustflags="-Ctarget-feature=-crt-static -Clink-self-contained=no",
+        libraries=[HERE / "musl_unwinder.c", "-Wl,--eh-frame-hdr", "-lm", "-ldl"],
     ),
     Target(
         "glibc-2.17",
@@ -101,4 +102,4 @@ TARGETS = [
     ),
 ]
 
-ONLY_CHECKED = ["aarch64-apple-darwin", "x86_64-pc-windows-msvc", "wasm32-wasip1"]
+ONLY_CHECKED = ["aarch64-apple-darwin", "x86_64-pc-windows-msvc", "powerpc-unknown-linux-gnu", "wasm32-wasip1"]

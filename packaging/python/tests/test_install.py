@@ -39,6 +39,22 @@ def test_it_needs_no_preloading_and_can_be_repeated() -> None:
     )
 
 
+@pytest.mark.parametrize("between", ["", "import sqlite3"])
+def test_a_second_import_of_the_package_knows_of_the_first(between: str) -> None:
+    python(f"""
+        import sys, sqalloc
+        sqalloc.install()
+        {between}
+        for name in [name for name in sys.modules if name.startswith("sqalloc")]:
+            del sys.modules[name]
+        import sqalloc
+        sqalloc.set_hard_limit("1M")
+        import sqlite3
+        with raises(MemoryError):
+            sqlite3.connect(":memory:").execute("SELECT randomblob(2000000)")
+    """)
+
+
 def test_too_late_says_what_to_do_and_harms_nothing() -> None:
     python("""
         import sqlite3, sqalloc

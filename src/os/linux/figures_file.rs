@@ -32,16 +32,17 @@ impl FiguresFile {
                 Err(Failure::System(ErrorKind::AlreadyExists)) => (open_existing(path)?, false),
                 created => (created?, true),
             };
-            let mut file = Self::adopt(descriptor)?;
-            if !is_new {
-                file.vet(is_ours)?;
-            }
-            let filled = file.lock().and_then(|()| file.replace(content));
-            if is_new && filled.is_err_and(|failure| failure != Failure::Taken) {
+            let claimed = Self::adopt(descriptor).and_then(|mut file| {
+                if !is_new {
+                    file.vet(is_ours)?;
+                }
+                file.lock().and_then(|()| file.replace(content)).map(|()| file)
+            });
+            if is_new && claimed.as_ref().is_err_and(|&failure| failure != Failure::Taken) {
                 // SAFETY: `path` is a C string.
                 unsafe { libc::unlink(path.as_ptr()) };
             }
-            filled.map(|()| file)
+            claimed
         })
     }
 

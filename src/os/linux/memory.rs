@@ -124,6 +124,10 @@ pub unsafe fn unmap(start: NonNull<u8>, len: usize) {
 pub unsafe fn detach(start: NonNull<u8>, len: usize, new_len: usize) -> Option<NonNull<u8>> {
     const MREMAP_DONTUNMAP: c_int = 4;
     (start.addr().get().is_multiple_of(page_size()) && len.is_multiple_of(page_size())).then_some(())?;
+    // The move would undo `mlock` for all that is mapped with the part. Locked memory refuses this advice.
+    // SAFETY: it is only a hint, about the caller's own page.
+    (keeping_errno(|| unsafe { libc::madvise(start.as_ptr().cast(), page_size(), libc::MADV_COLD) }) == 0)
+        .then_some(())?;
     let flags = libc::MREMAP_MAYMOVE | MREMAP_DONTUNMAP;
     // SAFETY: the caller owns the part. A raw call, because libc's passes no address with these flags.
     let moved = mapped(unsafe { libc::syscall(libc::SYS_mremap, start.as_ptr(), len, len, flags, 0_usize) } as *mut _)?;

@@ -15,18 +15,47 @@ static SPARE: AtomicI32 = AtomicI32::new(-1);
 
 type FileId = (libc::dev_t, libc::ino_t);
 
-pub fn write(mut text: &[u8]) {
-    keeping_errno(|| {
-        let Some(descriptor) = descriptor() else { return };
-        while !text.is_empty() {
-            // SAFETY: `text` is readable for its length. A raw call, because a thread can be cancelled in libc's.
-            match unsafe { libc::syscall(libc::SYS_write, descriptor, text.as_ptr(), text.len()) } {
-                written @ 1.. => text = &text[written as usize..],
-                -1 if std::io::Error::last_os_error().raw_os_error() == Some(libc::EINTR) => {}
-                _ => break,
-            }
+pub fn write(text: &[u8]) {
+    keeping_errno(|| descriptor().inspect(|&descriptor| without_its_signals(|| write_all(descriptor, text))));
+}
+
+/// Returns whether all was written.
+fn write_all(descriptor: c_int, mut text: &[u8]) -> bool {
+    while !text.is_empty() {
+        // SAFETY: `text` is readable for its length. A raw call, because a thread can be cancelled in libc's.
+        match unsafe { libc::syscall(libc::SYS_write, descriptor, text.as_ptr(), text.len()) } {
+            written @ 1.. => text = &text[written as usize..],
+            -1 if std::io::Error::last_os_error().raw_os_error() == Some(libc::EINTR) => {}
+            _ => return false,
         }
-    });
+    }
+    true
+}
+
+/// A pipe with no reader, or a log at its size limit, must not kill a program that would not have written.
+fn without_its_signals(write: impl FnOnce() -> bool) {
+    const RAISED: u64 = 1 << (libc::SIGPIPE - 1) | 1 << (libc::SIGXFSZ - 1);
+    let set_mask = |how: c_int, signals: u64| {
+        let mut before = 0_u64;
+        // SAFETY: both sets have the size given.
+        unsafe { libc::syscall(libc::SYS_rt_sigprocmask, how, &raw const signals, &raw mut before, size_of::<u64>()) };
+        before
+    };
+    let newly_blocked = RAISED & !set_mask(libc::SIG_BLOCK, RAISED);
+    if !write() {
+        let (no_details, no_wait) = (ptr::null_mut::<c_void>(), libc::timespec { tv_sec: 0, tv_nsec: 0 });
+        // SAFETY: the set has the size given, and the time is readable.
+        unsafe {
+            libc::syscall(
+                libc::SYS_rt_sigtimedwait,
+                &raw const newly_blocked,
+                no_details,
+                &raw const no_wait,
+                size_of::<u64>(),
+            )
+        };
+    }
+    set_mask(libc::SIG_UNBLOCK, newly_blocked);
 }
 
 /// From now on, prints only to the file that stderr is now. A daemon may close it, and a data file may

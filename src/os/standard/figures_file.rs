@@ -7,6 +7,7 @@ use core::mem::ManuallyDrop;
 use std::fs::{self, File, OpenOptions};
 use std::io::{self, ErrorKind, Read, Seek, Write};
 use std::path::{MAIN_SEPARATOR_STR, Path};
+use std::time::SystemTime;
 
 impl From<io::Error> for Failure {
     fn from(error: io::Error) -> Self {
@@ -16,10 +17,13 @@ impl From<io::Error> for Failure {
     }
 }
 
+/// A device, an inode, and when that was made, since a deleted file's inode may be the next one's.
+type Identity = (u64, u64, Option<SystemTime>);
+
 pub struct FiguresFile {
     /// Not closed if the program has closed it already and reused its number.
     file: ManuallyDrop<File>,
-    identity: Option<(u64, u64)>,
+    identity: Option<Identity>,
 }
 
 impl FiguresFile {
@@ -92,13 +96,13 @@ fn options() -> OpenOptions {
 }
 
 #[cfg(unix)]
-fn identity(file: &File) -> Option<(u64, u64)> {
+fn identity(file: &File) -> Option<Identity> {
     use std::os::unix::fs::MetadataExt;
-    file.metadata().ok().map(|facts| (facts.dev(), facts.ino()))
+    file.metadata().ok().map(|facts| (facts.dev(), facts.ino(), facts.created().ok()))
 }
 
 /// Elsewhere, programs do not close what they did not open.
 #[cfg(not(unix))]
-fn identity(_: &File) -> Option<(u64, u64)> {
+fn identity(_: &File) -> Option<Identity> {
     None
 }

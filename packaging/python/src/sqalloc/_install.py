@@ -7,7 +7,7 @@ import importlib.util
 import threading
 from ctypes import CDLL, c_void_p
 
-from ._library import is_preloaded, library
+from ._library import is_ours, is_preloaded, library
 
 _SQLITE_OK = 0
 _SQLITE_CONFIG_GETMALLOC = 5
@@ -44,7 +44,8 @@ def install() -> None:
 @functools.cache
 def _install_once() -> None:
     sqlite = _load_sqlite()
-    if is_preloaded():
+    # Another interpreter of this process may have installed it.
+    if is_preloaded() or is_ours(sqlite.sqlite3_config):
         return
     before = _allocator_of(sqlite)
     if before is None:

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import functools
-from ctypes import CDLL, c_char_p, c_int, c_longlong, c_size_t, c_uint64, c_void_p
+from ctypes import CDLL, c_char_p, c_int, c_longlong, c_size_t, c_uint64, c_void_p, cast
 from pathlib import Path
+from typing import Any
 
 # Each function's result, and its arguments.
 _FUNCTIONS = {
@@ -36,3 +37,15 @@ def library() -> CDLL:
         if function := getattr(found, name, None):
             function.restype, function.argtypes = result, arguments
     return found
+
+
+def is_ours(function: Any) -> bool:
+    """Whether a C function is in the library, as a SQLite's sqlite3_config is after an install."""
+    return _module_of(function) == _module_of(library().sqalloc_version)
+
+
+def _module_of(function: Any) -> object:
+    # A Dl_info, whose second word is the module's address.
+    facts = (c_void_p * 4)()
+    CDLL(None).dladdr(cast(function, c_void_p), facts)
+    return facts[1]
