@@ -22,8 +22,10 @@ macro_rules! cases {
 cases!(Route::with_sql(), "ledger" => threaded, hard_limit_by_pragma, hard_limit_by_function, hard_limit_under_threads,
     soft_limit_by_pragma, soft_limit_by_function, cache_grows_again_without_a_limit, other_status_codes,
     own_page_cache, own_heap, restarts, other_options_keep_their_arguments);
-cases!(Route::transparent(), "ledger" => largest_request_is_not_rounded, own_allocator_after_a_changed_table);
-cases!(Route::with_sql(), "sqlite" => wrapped_allocator, wrapped_after_shutdown, wrapped_after_init, wrapped_and_restored);
+cases!(Route::transparent(), "ledger" => largest_request_is_not_rounded, own_allocator_after_a_changed_table,
+    starts_with_another_page_cache);
+cases!(Route::with_sql(), "sqlite" => wrapped_allocator, wrapped_after_shutdown, wrapped_after_init, wrapped_and_restored,
+    wrapped_without_init);
 
 /// Without mutexes, the ledger counts only where the limit PRAGMAs come through us.
 #[test]
@@ -94,5 +96,14 @@ fn an_allocator_that_escapes_the_cap_gets_one_warning() {
             assert!(outcome.status.success() && outcome.stderr.lines().count() == 1, "{outcome:#?}");
             assert!(outcome.stderr.starts_with("sqalloc: SQALLOC_HARD_LIMIT does not reach"), "{outcome:#?}");
         }
+    }
+}
+
+/// SQLite's assertions forbid it, so that build is left out.
+#[test]
+fn a_connection_may_outlive_a_shutdown() {
+    let routes = || Route::with_sql().into_iter().filter(|&route| route != Route::PreloadedChecked).collect();
+    for cache in ["sqalloc", "sqlite"] {
+        run_on(routes(), "outlives_a_shutdown", &[("SQALLOC_PAGE_CACHE", cache)]);
     }
 }

@@ -195,6 +195,10 @@ fn a_sqlite_that_is_served_draws_no_warning() {
     let replaced = Cc::source("examples/query.c").input(Sqlite::Plain.object_without_mem1()).input(static_library());
     let run = Run::new(&[replaced.arg("-lm").build("query")]).env("LD_PRELOAD", shared_library());
     assert!(bytes_in_use(&run.env("SQALLOC_HARD_LIMIT", "64M").ok().stdout) > 0);
+    for route in [Route::InstalledShared, Route::InstalledStatic] {
+        let run = Program::build("examples/install.c", route).run(&[]).env("LD_PRELOAD", shared_library());
+        run.env("SQALLOC_HARD_LIMIT", "64M").ok();
+    }
     let options = ["-fno-pie", "-no-pie", "-Wl,-u,sqlite3_libversion"];
     Program::build_with("examples/install.c", Route::InstalledShared, &options)
         .run(&[])

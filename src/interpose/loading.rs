@@ -16,7 +16,7 @@ use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
 /// The loader's generation when we last looked at every module, and how often we have bound them anew.
-static CAUGHT_UP_WITH: AtomicU64 = AtomicU64::new(0);
+static CAUGHT_UP_WITH: AtomicU64 = AtomicU64::new(u64::MAX);
 static BINDINGS: AtomicU32 = AtomicU32::new(0);
 /// A bit for each place in the registry: whether that copy's `_init` has called. A second call is a new load.
 static HEARD: AtomicU32 = AtomicU32::new(0);

@@ -13,12 +13,12 @@ use crate::ffi::PageCacheMethods;
 use core::cell::Cell;
 use core::ffi::{c_int, c_uint, c_void};
 use core::ptr::{self, NonNull};
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 /// What SQLite's cache adds to each page, about.
 const PAGE_HEADER: usize = 64;
 
 /// The methods that we wrap, none of them missing, and how to treat their caches.
-#[derive(Clone, Copy)]
 pub struct Inner {
     create: unsafe extern "C" fn(c_int, c_int, c_int) -> *mut c_void,
     set_size: unsafe extern "C" fn(*mut c_void, c_int),
@@ -33,6 +33,7 @@ pub struct Inner {
     buffer_slot: c_int,
     /// Whether any thread may call one of its caches, as long as no other does meanwhile.
     may_be_taken_from: bool,
+    pub live_caches: AtomicUsize,
 }
 
 impl Inner {
@@ -49,6 +50,7 @@ impl Inner {
             shrink: methods.xShrink?,
             buffer_slot,
             may_be_taken_from,
+            live_caches: AtomicUsize::new(0),
         })
     }
 }
@@ -116,6 +118,7 @@ pub unsafe fn create(methods: &'static Inner, page_size: c_int, extra: c_int, pu
         unsafe { calls::free(block) };
         return ptr::null_mut();
     }
+    methods.live_caches.fetch_add(1, Relaxed);
     let is_heeded = purgeable != 0 && page_size + extra > methods.buffer_slot;
     let page_bytes = if is_heeded { (page_size + extra) as usize + PAGE_HEADER } else { 0 };
     let (size, last_used) = (Cell::new(0), Cell::new(0));
@@ -172,6 +175,7 @@ unsafe extern "C" fn destroy(cache: *mut c_void) {
         budget::leave(cache.cast());
         let Cache { inner, methods, .. } = cache.cast().read();
         (methods.destroy)(inner);
+        methods.live_caches.fetch_sub(1, Relaxed);
         calls::free(Block::at(cache));
     }
 }

@@ -72,6 +72,7 @@ unsafe extern "C" fn resume_child() {
         // SAFETY: this is the child, and has only this thread.
         unsafe { threads::drop_others() };
         budget::give_up_on_absent_owners();
+        loader::note_fork();
         figures::leave_parents_file();
     }
 }

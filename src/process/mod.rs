@@ -74,6 +74,9 @@ fn speak() {
         return;
     }
     figures::finish();
+    if (settings.report.is_some() || warning::has_caps()) && survey::is_redundant() {
+        return;
+    }
     match settings.report.map(|format| (format, Report::gather())) {
         Some((_, report)) if report.is_empty() && ALWAYS_REPORTS.load(Relaxed) != process::id() => {}
         Some((settings::Report::Json, report)) => _ = json::write(&mut Stderr::new(), &report),

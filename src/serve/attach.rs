@@ -19,6 +19,15 @@ fn configuring<T>(served: &Served, work: impl FnOnce() -> T) -> Option<T> {
     })
 }
 
+/// Runs `work` if its page cache failed to start, and so may be changed although the allocator is running.
+fn while_stalled(served: &Served, work: fn(&Served)) {
+    if served.phase.get() == Phase::Stalled {
+        served.phase.set(Phase::Attaching);
+        work(served);
+        served.phase.set(Phase::Stalled);
+    }
+}
+
 /// Makes us its allocator. For a SQLite that was compiled with us as its default, and wants that now.
 pub fn as_default(served: &Served) {
     served.sqlite.set_allocator(&served.own(&METHODS_ASIDE));
@@ -77,10 +86,12 @@ pub fn install(served: &Served, accounting: Accounting) -> bool {
 /// Comes before a `sqlite3_config` call of the program's, which must not see our hook on the page cache.
 pub fn before_config(served: &Served) {
     configuring(served, || page_cache::restore(served));
+    while_stalled(served, page_cache::restore);
 }
 
 /// Comes after each one. `accepted` is the option and its first argument, if SQLite took it.
 pub fn after_config(served: &Served, accepted: Option<(c_int, c_int)>) {
+    while_stalled(served, page_cache::hook);
     let is_new_allocator = matches!(accepted, Some((SQLITE_CONFIG_MALLOC | SQLITE_CONFIG_HEAP, _)));
     if is_new_allocator && served.phase.get() == Phase::Running && served.mode.get() == Mode::Wrapped {
         // It was shut down, and the wrapper kept that from us.

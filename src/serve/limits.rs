@@ -38,7 +38,9 @@ pub unsafe fn leave_mutex(served: &Served, mutex: *mut c_void) {
 /// To be called when its limits may have changed. It repeats until they hold still, so that of two threads
 /// that race here the last leaves the newest.
 pub fn follow(served: &Served) {
-    if !READING_LIMITS.get().is_null() || matches!(served.phase.get(), Phase::Starting | Phase::Settled) {
+    if !READING_LIMITS.get().is_null()
+        || matches!(served.phase.get(), Phase::Starting | Phase::Settled | Phase::Stalled)
+    {
         return;
     }
     READING_LIMITS.set(ptr::dangling_mut());

@@ -9,7 +9,7 @@ use crate::pagecache::{budget, counters, methods};
 use crate::settings::{self, PageCache};
 use core::ffi::{c_int, c_void};
 use core::ptr;
-use core::sync::atomic::Ordering::Acquire;
+use core::sync::atomic::Ordering::{Acquire, Relaxed};
 
 /// Has `cache_init` called in place of the cache's `xInit`: late in initialization, whatever the allocator.
 pub fn hook(served: &Served) {
@@ -19,13 +19,27 @@ pub fn hook(served: &Served) {
     }
 }
 
-/// Puts the table back as the program left it.
+/// Puts the table back as the program left it, unless a cache still needs ours.
 pub fn restore(served: &Served) {
-    served.setup.page_cache.take().inspect(|original| _ = served.sqlite.set_page_cache(original));
+    if !has_live_caches(served) {
+        served.setup.page_cache.take().inspect(|original| _ = served.sqlite.set_page_cache(original));
+    }
+}
+
+/// SQLite's manual forbids a connection to outlive `sqlite3_shutdown`, but SQLite lets it.
+fn has_live_caches(served: &Served) -> bool {
+    // SAFETY: only `choose` writes it, while SQLite initializes.
+    let wrapped = unsafe { &*served.setup.wrapped.get() };
+    wrapped.as_ref().is_some_and(|inner| inner.live_caches.load(Relaxed) > 0)
+        || served.pages.get() == Pages::Sqalloc && counters::totals().1 > served.setup.others_caches.get()
 }
 
 /// For a copy that allocates from us, from `cache_init`.
 pub fn choose(served: &'static Served, original: PageCacheMethods) {
+    if has_live_caches(served) {
+        return;
+    }
+    served.setup.others_caches.set(counters::totals().1);
     let (sqlite, choices, reach) = (&served.sqlite, served.setup.choices.get(), served.setup.reach.get());
     // With its table emptied, SQLite shows its default.
     sqlite.set_page_cache(&PageCacheMethods::default());
@@ -66,13 +80,14 @@ pub fn choose(served: &'static Served, original: PageCacheMethods) {
     let has_mutexes = !served.setup.malloc_mutex.get().is_null();
     let inner = Inner::new(&original, choices.buffer_slot, is_lendable && has_mutexes);
     let inner = inner.filter(|_| served.is_uncounted() || settings::get().caps.soft > 0);
-    // SAFETY: no cache exists before SQLite is initialized, so nothing refers to the old value.
+    let can_wrap = inner.is_some();
+    // SAFETY: no cache is live, so nothing refers to the old value.
     unsafe { served.setup.wrapped.get().write(inner) };
     let hooked = PageCacheMethods { xInit: Some(served.callbacks.cache_init), ..original };
-    sqlite.set_page_cache(&match inner {
-        _ if is_ours => methods::over(hooked),
-        Some(_) => wrapped::over(hooked, served.callbacks.cache_create),
-        None => hooked,
+    sqlite.set_page_cache(&match () {
+        () if is_ours => methods::over(hooked),
+        () if can_wrap => wrapped::over(hooked, served.callbacks.cache_create),
+        () => hooked,
     });
     served.pages.set(if is_ours {
         Pages::Sqalloc

@@ -55,6 +55,8 @@ pub enum Phase {
     Starting,
     /// The mode is chosen.
     Settled,
+    /// Its page cache did not start. The program may give it another, and try again.
+    Stalled,
     Running,
     Unloaded,
 }
@@ -142,6 +144,8 @@ pub struct Setup {
     pub installed_as: Cell<Option<Mode>>,
     /// Whether the program itself set MEMSTATUS.
     pub chose_memstatus: Cell<bool>,
+    /// Whether it has ever called our `xInit`.
+    pub has_started: Cell<bool>,
     pub choices: Cell<Choices>,
     /// The address of its default `xMalloc`, where we stand in for the default.
     pub default_malloc: Cell<usize>,
@@ -150,6 +154,8 @@ pub struct Setup {
     pub page_cache: Cell<Option<PageCacheMethods>>,
     /// Null if it runs without mutexes.
     pub malloc_mutex: Cell<*mut c_void>,
+    /// How many of our page caches other copies had left behind when this one chose.
+    pub others_caches: Cell<u64>,
     pub wrapped: UnsafeCell<Option<Inner>>,
     /// Whether nothing counts or wraps between its functions and our allocator.
     pub is_plain: Cell<bool>,
@@ -189,11 +195,13 @@ impl Served {
                 reach: Cell::default(),
                 installed_as: Cell::new(None),
                 chose_memstatus: Cell::new(false),
+                has_started: Cell::new(false),
                 choices: Cell::new(Choices::defaults(&sqlite)),
                 default_malloc: Cell::new(0),
                 mutexes: Cell::default(),
                 page_cache: Cell::new(None),
                 malloc_mutex: Cell::new(ptr::null_mut()),
+                others_caches: Cell::new(0),
                 wrapped: UnsafeCell::new(None),
                 is_plain: Cell::new(false),
                 #[cfg(feature = "interpose")]

@@ -28,6 +28,7 @@ pub fn init(served: &Served) -> c_int {
     if served.phase.get() == Phase::Idle && served.sqlite.allocator().is_some() {
         served.phase.set(Phase::Starting);
         served.standing.set(Standing::Attached);
+        served.setup.has_started.set(true);
         served.setup.malloc_mutex.set(ptr::null_mut());
         if let Some(mutexes) = served.sqlite.mutexes() {
             served.setup.mutexes.set(mutexes);
@@ -66,8 +67,10 @@ pub unsafe fn init_cache(served: &'static Served, argument: *mut c_void) -> c_in
         settle(served);
     }
     match served.phase.get() {
+        Phase::Settled if result != SQLITE_OK => served.phase.set(Phase::Stalled),
         _ if result != SQLITE_OK => {}
-        Phase::Settled => {
+        Phase::Settled | Phase::Stalled => {
+            served.phase.set(Phase::Settled);
             page_cache::choose(served, original);
             limits::hand_over(served);
         }
@@ -171,6 +174,12 @@ pub fn shutdown(served: &Served) {
 /// For a copy whose module is gone.
 #[cfg(feature = "interpose")]
 pub fn forget(served: &Served) {
+    if served.is_first() {
+        // What it leaked is no part of the next copy's use.
+        crate::pagecache::budget::release_at_least(usize::MAX);
+        let ledger = &crate::allocator::LEDGER;
+        ledger.set_aside(ledger.figures(None).bytes - ledger.aside());
+    }
     step_down(served);
     if served.phase.get() == Phase::Running {
         control::stop();

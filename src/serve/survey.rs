@@ -4,6 +4,7 @@ use super::served::{Mode, Served, Standing};
 use super::{registry, sqlite};
 use crate::allocator::control;
 use crate::os::loader::{self, Module};
+use crate::slot;
 use core::sync::atomic::Ordering::Relaxed;
 use memchr::memmem;
 
@@ -32,8 +33,7 @@ pub fn obstacle_in(module: Module) -> Option<&'static str> {
     if is_own && sqlite::is_beside_us() {
         Some("SQLite is linked statically; call sqalloc_install")
     } else if !sqlite::is_in(module) {
-        // A module that has a sqalloc of its own speaks for itself.
-        (hides_sqlite(module) && (is_own || !module.constants().any(|bytes| memmem::find(bytes, NOT_INSTALLED.as_bytes()).is_some()))).then_some(
+        (hides_sqlite(module) && !has_another_sqalloc(module)).then_some(
             "SQLite is linked statically and its symbols are hidden; rebuild it against a shared SQLite or with sqalloc_sqlite3.c",
         )
     } else if module.symbol(c"sqlite3_hard_heap_limit64").is_none() {
@@ -45,16 +45,37 @@ pub fn obstacle_in(module: Module) -> Option<&'static str> {
     }
 }
 
+/// Then that one speaks for the module. Its stats file needs the same functions as SQLite.
+fn has_another_sqalloc(module: Module) -> bool {
+    loader::own_module().is_some_and(|own| own.index != module.index)
+        && has_sqlites_imports(module)
+        && module.constants().any(|bytes| memmem::find(bytes, NOT_INSTALLED.as_bytes()).is_some())
+}
+
+/// Whether we were preloaded, to no effect, into a program that has sqalloc linked in.
+pub fn is_redundant() -> bool {
+    !control::has_served() && loader::is_safe_to_walk() && loader::find(|_| true).is_some_and(has_another_sqalloc)
+}
+
+fn has_sqlites_imports(module: Module) -> bool {
+    IMPORTS.iter().all(|name| memmem::find(module.names(), name).is_some())
+}
+
 fn hides_sqlite(module: Module) -> bool {
     // As C strings, so that the list above does not pass for SQLite.
     let holds =
         |text: &[u8], bytes: &[u8]| memmem::find_iter(bytes, text).any(|at| bytes.get(at + text.len()) == Some(&0));
-    IMPORTS.iter().all(|name| memmem::find(module.names(), name).is_some())
-        && MESSAGES.iter().all(|message| module.constants().any(|bytes| holds(message, bytes)))
+    has_sqlites_imports(module) && MESSAGES.iter().all(|message| module.constants().any(|bytes| holds(message, bytes)))
 }
 
 fn finding_for(served: &Served) -> Finding<'_> {
-    let has_run_without_us = || served.is_loaded() && served.sqlite.blocks().1 > 0;
+    let may_be_called = || (served.is_permanent.load(Relaxed) || loader::is_safe_to_walk()) && served.is_loaded();
+    let has_run_without_us = || may_be_called() && served.sqlite.blocks().1 > 0;
+    // A wrapper that does not call our `xInit` shows only in that someone has allocated from us.
+    let is_sole_user = registry::all().count() == 1 && control::has_served() && !slot::is_in_use();
+    if !served.setup.has_started.get() && is_sole_user && has_run_without_us() {
+        served.mode.set(Mode::Wrapped);
+    }
     let (obstacle, may_run) = match served.standing.get() {
         // Its table calls our `xInit`, and nothing else of ours.
         _ if served.mode.get() == Mode::Wrapped && !control::has_served() => {
@@ -82,6 +103,9 @@ fn finding_for(served: &Served) -> Finding<'_> {
 pub fn each(mut visit: impl FnMut(Finding<'_>)) {
     registry::exclusively(|| {
         registry::all().for_each(|served| visit(finding_for(served)));
+        if !loader::is_safe_to_walk() {
+            return;
+        }
         loader::for_each(|module| {
             let is_known =
                 registry::all().any(|served| module.range().contains(&served.sqlite.id()) && served.is_loaded());

@@ -69,12 +69,13 @@ static void tail_call(void) {
   if (arguments[1]) CHECK_THAT(FUNCTION(load(arguments[0]), long long, "plugin_used", (void))(), ==, 0);
 }
 
-/* A SQLite that is closed goes away, and its limit with it. Arguments: the plug-in and its SQLite. */
+/* A SQLite that is closed goes away, with its limit and its count of what it leaked. Arguments: the plug-in and its SQLite. */
 static void reloaded(void) {
   for (int round = 0; round < 40; round++) {
     void *plugin = load(arguments[0]);
     CHECK_THAT(FUNCTION(plugin, long long, "plugin_work", (void))(), >, 200000);
-    CHECK_THAT(FUNCTION(plugin, long long, "sqlite3_hard_heap_limit64", (long long))(1000), ==, 0);
+    CHECK_THAT(FUNCTION(plugin, long long, "sqlite3_hard_heap_limit64", (long long))(150000), ==, 0);
+    CHECK(FUNCTION(plugin, void *, "sqlite3_malloc", (int))(100000));
     OK(dlclose(plugin));
     CHECK(!dlopen(arguments[1], RTLD_NOW | RTLD_NOLOAD));
   }
@@ -141,7 +142,7 @@ static void starts_where_the_loader_is_locked(void) {
   while (!is_walking) usleep(1000);
   int status;
   pid_t child = fork();
-  if (child == 0) alarm(20), work_in_each(NULL), _exit(0);
+  if (child == 0) alarm(20), work_in_each(NULL), exit(0);
   may_go_on = 1;
   join_threads(walker);
   CHECK(waitpid(child, &status, 0) == child && status == 0);

@@ -294,6 +294,43 @@ static void own_allocator_after_a_changed_table(void) {
   own_allocator();
 }
 
+static void outlives_a_shutdown(void) {
+  sqlite3 *first = open_database("a.db"), *second = open_database("a.db");
+  OK(try_sql(first, "CREATE TABLE t(x);" SERIES(500) "INSERT INTO t SELECT zeroblob(1000) FROM n"));
+  CHECK_THAT(query_number(second, "SELECT count(*) FROM t"), ==, 500);
+  OK(sqlite3_shutdown());
+  OK(sqlite3_config(SQLITE_CONFIG_SERIALIZED));
+  OK(sqlite3_initialize());
+  OK(try_sql(first, "INSERT INTO t SELECT x FROM t"));
+  CHECK_THAT(query_number(second, "SELECT count(*) FROM t"), ==, 1000);
+  OK(sqlite3_close(first));
+  OK(sqlite3_shutdown());
+  OK(sqlite3_close(second));
+  hard_limit_by_function();
+}
+
+static int fail_to_start(void *unused) { return (void)unused, SQLITE_NOMEM; }
+
+static void starts_with_another_page_cache(void) {
+  OK(sqlite3_config(SQLITE_CONFIG_GETPCACHE2, &wrapped_cache));
+  sqlite3_pcache_methods2 failing = wrapped_cache;
+  failing.xInit = fail_to_start;
+  OK(sqlite3_config(SQLITE_CONFIG_PCACHE2, &failing));
+  CHECK_THAT(sqlite3_initialize(), ==, SQLITE_NOMEM);
+  OK(sqlite3_config(SQLITE_CONFIG_PCACHE2, &wrapped_cache));
+  hard_limit_by_function();
+}
+
+static int start_nothing(void *unused) { return (void)unused, SQLITE_OK; }
+
+static void wrapped_without_init(void) {
+  OK(sqlite3_config(SQLITE_CONFIG_GETMALLOC, &wrapped));
+  sqlite3_mem_methods outer = wrapped;
+  outer.xMalloc = wrapping_malloc, outer.xInit = start_nothing, outer.xShutdown = ignore_shutdown;
+  OK(sqlite3_config(SQLITE_CONFIG_MALLOC, &outer));
+  hard_limit_by_function();
+}
+
 static void log_into(void *codes, int code, const char *message) {
   *(int *)codes = strcmp(message, "hello") == 0 ? code : -1;
 }
@@ -322,4 +359,5 @@ MAIN(CASE(threaded), CASE(hard_limit_by_pragma), CASE(hard_limit_by_function), C
      CASE(own_allocator), CASE(wrapped_allocator), CASE(wrapped_after_shutdown), CASE(own_page_cache), CASE(own_heap),
      CASE(single_threaded), CASE(restarts), CASE(forks_once), CASE(own_allocator_after_a_changed_table),
      CASE(other_options_keep_their_arguments), CASE(wrapped_after_init), CASE(own_allocator_without_memstatus),
-     CASE(own_functions_without_memstatus), CASE(wrapped_and_restored))
+     CASE(own_functions_without_memstatus), CASE(wrapped_and_restored), CASE(outlives_a_shutdown),
+     CASE(starts_with_another_page_cache), CASE(wrapped_without_init))

@@ -5,6 +5,7 @@ import os
 import re
 import shutil
 import subprocess
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -106,6 +107,9 @@ def helpers(target):
 
 
 def consumer(target):
+    if target.zig_suffix == ".2.17":
+        # Its SQLite was compiled for this machine's glibc.
+        target = replace(target, zig_suffix=None)
     built = cargo_build(target, "--package=sqalloc-consumer", SQLITE3_LIB_DIR=str(target.folder), SQLITE3_STATIC="1")
     return Path(shutil.copy(built / ("consumer.exe" if target.is_windows else "consumer"), target.folder))
 

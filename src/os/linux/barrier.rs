@@ -1,10 +1,8 @@
 //! The two sides of the barrier: `membarrier`, and nothing at all.
 
 use super::errno::keeping_errno;
-use super::thread::sleep;
-use super::weak::weak;
-use core::ffi::{c_char, c_int, c_long};
-use core::ptr::NonNull;
+use super::thread::{is_the_only_thread, sleep};
+use core::ffi::{c_int, c_long};
 use core::sync::atomic::{Ordering::SeqCst, compiler_fence};
 
 fn membarrier(command: c_int) -> c_long {
@@ -16,12 +14,6 @@ fn membarrier(command: c_int) -> c_long {
 pub fn has_heavy() -> bool {
     let commands = membarrier(libc::MEMBARRIER_CMD_QUERY);
     commands > 0 && commands & c_long::from(libc::MEMBARRIER_CMD_PRIVATE_EXPEDITED) != 0
-}
-
-/// False where libc cannot tell: on musl, and before glibc 2.32.
-fn is_the_only_thread() -> bool {
-    // SAFETY: glibc writes the flag only while there is one thread.
-    weak!("__libc_single_threaded" as NonNull<c_char>).is_some_and(|flag| unsafe { flag.read() } != 0)
 }
 
 /// Registers now if that is free. Once threads exist it takes milliseconds, so it waits for first use.

@@ -2,10 +2,17 @@
 
 use super::errno::keeping_errno;
 pub use super::library::at_fork;
+use super::weak::weak;
 pub use crate::os::pthread::{ExitHook, id};
-use core::ffi::c_int;
-use core::ptr;
+use core::ffi::{c_char, c_int};
+use core::ptr::{self, NonNull};
 use core::sync::atomic::AtomicU32;
+
+/// False where libc cannot tell: on musl, and before glibc 2.32.
+pub fn is_the_only_thread() -> bool {
+    // SAFETY: glibc writes the flag only while there is one thread.
+    weak!("__libc_single_threaded" as NonNull<c_char>).is_some_and(|flag| unsafe { flag.read() } != 0)
+}
 
 /// The cores that the process may run on.
 pub fn cores() -> usize {
