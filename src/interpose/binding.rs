@@ -1,17 +1,26 @@
 //! Which SQLite a module would be bound to were we not in the way, and binding it to that one.
 
 use super::{fronts, shortcuts};
-use crate::os::loader::{self, Import, Module};
+use crate::os::loader::{self, Import, Module, Rebinder};
 use crate::serve::registry;
-use crate::serve::served::{Reach, Served, Standing};
+use crate::serve::served::{Reach, Served};
 use crate::serve::sqlite::{self, MARKER};
 use core::ffi::CStr;
 use core::ops::Range;
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 const PREFIX: &[u8] = b"sqlite3_";
+const INITIALIZE: &CStr = c"sqlite3_initialize";
 /// How far down a module's dependencies to look for its SQLite.
 const MAX_DEPTH: u32 = 3;
+
+/// Which of a module's imports to bind.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Part {
+    All,
+    AllButInitialize,
+    Initialize,
+}
 
 /// What the loader alone can tell.
 #[derive(Clone, Copy)]
@@ -21,6 +30,7 @@ pub struct Scope {
     own: Module,
     /// The modules before the C library came with the program, so all others see them.
     libc: usize,
+    copies: usize,
 }
 
 impl Scope {
@@ -33,7 +43,7 @@ impl Scope {
                 libc = module.index;
             }
         });
-        Some(Self { global: (copies > 1).then(global_sqlite).flatten(), own: loader::own_module()?, libc })
+        Some(Self { global: (copies > 1).then(global_sqlite).flatten(), own: loader::own_module()?, libc, copies })
     }
 
     pub fn global(self) -> Option<Module> {
@@ -47,7 +57,8 @@ impl Scope {
 
     /// `None` also where nothing shows yet whether it was loaded with RTLD_DEEPBIND, and that matters.
     fn certain_provider(self, module: Module) -> Option<Module> {
-        self.bound_to(module).or_else(|| {
+        let only_one = Some(module).filter(|&module| self.copies == 1 && sqlite::is_in(module));
+        only_one.or_else(|| self.bound_to(module)).or_else(|| {
             let needed = (0..=MAX_DEPTH).find_map(|depth| needed_sqlite(module, depth));
             match (self.global(), needed) {
                 // One that came later and still binds to itself was loaded with RTLD_DEEPBIND.
@@ -82,16 +93,19 @@ impl Scope {
         self.own.index == 0 || loader::find(|module| module.index != self.own.index && calls_us(module)).is_some()
     }
 
-    /// Binds those of its `wanted` imports that lead, or would lead, to our symbols or to a function that
-    /// has a front. While in doubt of its SQLite, it leaves lazy ones to the loader.
+    /// Binds those of its imports that lead, or would lead, to our symbols or to a function that has a
+    /// front. While in doubt of its SQLite, it leaves lazy ones to the loader.
     ///
     /// # Safety
     /// The module is relocated, and the caller is inside [`registry::exclusively`].
-    pub unsafe fn bind(self, module: Module, wanted: fn(&CStr) -> bool) {
-        let imports = || module.imports(PREFIX).filter(|import| wanted(import.name) && is_function(import));
+    pub unsafe fn bind(self, module: Module, part: Part) {
+        let prefix = if part == Part::Initialize { INITIALIZE.to_bytes() } else { PREFIX };
+        let is_wanted =
+            |import: &Import| is_function(import) && (part != Part::AllButInitialize || import.name != INITIALIZE);
+        let imports = || module.imports(prefix).filter(is_wanted);
         let Some(certain) = imports().next().map(|_| self.certain_provider(module)) else { return };
         let Some(provider) = certain.or_else(|| self.global()) else { return };
-        let served = served_in(provider);
+        let (served, mut rebinder) = (served_in(provider), Rebinder::new(module));
         for import in imports().filter(|import| is_of_interest(import.name)) {
             let target = import.target();
             let is_lazy = import.may_be_lazy && module.range().contains(&target);
@@ -104,7 +118,7 @@ impl Scope {
             };
             if let Some(function) = function.filter(|&function| function != target) {
                 // SAFETY: the caller's promise, and the function has the import's name or stands in front of it.
-                unsafe { module.rebind(&import, function) };
+                unsafe { rebinder.rebind(&import, function) };
             }
         }
         if let Some(served) =
@@ -132,8 +146,7 @@ fn stand_in(modules: Range<usize>, name: &CStr) -> Option<usize> {
 
 /// Whether we define a function of that name, or have a front for it.
 fn is_of_interest(name: &CStr) -> bool {
-    const OTHERS: [&CStr; 4] =
-        [c"sqlite3_initialize", c"sqlite3_shutdown", c"sqlite3_msize", c"sqlite3_soft_heap_limit"];
+    const OTHERS: [&CStr; 4] = [INITIALIZE, c"sqlite3_shutdown", c"sqlite3_msize", c"sqlite3_soft_heap_limit"];
     [&fronts::NAMES[..], &shortcuts::NAMES, &OTHERS].iter().any(|names| names.contains(&name))
 }
 
@@ -166,12 +179,9 @@ fn needed_sqlite(module: Module, depth: u32) -> Option<Module> {
     module.needs().find_map(|name| needed_sqlite(loader::find(|other| other.answers_to(name))?, depth))
 }
 
-/// The served copy in that module, if it has fronts. The program's calls to its own SQLite could not be
-/// made to use them, and one built with `sqalloc_sqlite3.c` brings its own.
-pub fn served_in(module: Module) -> Option<&'static Served> {
-    let has_fronts =
-        |served: &&Served| served.standing.get() != Standing::Shadowed && module.index > 0 && !serves_itself(module);
-    registry::find(module.symbol(MARKER)?).filter(has_fronts)
+/// The served copy in that module, if it has fronts.
+fn served_in(module: Module) -> Option<&'static Served> {
+    registry::find(module.symbol(MARKER)?).filter(|served| served.setup.has_fronts.get())
 }
 
 pub fn serves_itself(module: Module) -> bool {
@@ -207,10 +217,12 @@ pub unsafe fn put_fronts_in(module: Module, served: &Served) {
     let front_for = |address: usize| {
         Some(swaps[swaps.binary_search_by_key(&address, |swap| swap.0).ok()?].1).filter(|_| address != 0)
     };
+    let mut rebinder = Rebinder::new(module);
+    served.setup.has_fronts.set(true);
     // SAFETY: the caller's promise, and each front stands in for its original.
-    unsafe { module.rebind_tables(front_for) };
+    unsafe { rebinder.rebind_tables(front_for) };
     // SAFETY: as above.
-    let is_redefined = stand_ins(served).all(|(name, front)| unsafe { module.redefine(name, front) });
+    let is_redefined = stand_ins(served).all(|(name, front)| unsafe { rebinder.redefine(name, front) });
     let hears_all = is_redefined && hears_itself;
     served.setup.reach.set(Reach { status: hears_all, release_memory: hears_all, limits: hears_all });
 }

@@ -4,14 +4,13 @@
 //! the module's constructors, and with the loader's lock held. musl makes no such call, and a program
 //! built with `-pg` has a definition of its own. There we catch up at the first call that reaches our symbols.
 
-use super::binding::{self, Scope};
+use super::binding::{self, Part, Scope};
 use crate::os::loader::{self, Module};
 use crate::os::lock;
 use crate::serve::served::{Phase, Served, Standing};
 use crate::serve::sqlite::{self, MARKER, Sqlite};
 use crate::serve::{attach, limits, registry, survey, warning};
 use crate::settings::{self, Accounting, PageCache};
-use core::ffi::CStr;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 
@@ -67,7 +66,7 @@ pub fn module_starts(caller: usize) {
         (!sqlite::is_beside_us()).then(|| sqlite_starts(module));
     } else if let Some(scope) = (bindings() > 0 && binding::has_imports(module)).then(Scope::now).flatten() {
         // SAFETY: a module is relocated before its `_init` runs.
-        registry::exclusively(|| unsafe { scope.bind(module, |_| true) });
+        registry::exclusively(|| unsafe { scope.bind(module, Part::All) });
     }
 }
 
@@ -76,6 +75,7 @@ fn sqlite_starts(module: Module) {
     let known = || registry::find(module.symbol(MARKER)?);
     known().filter(|served| HEARD.load(Relaxed) >> served.index & 1 == 1).inspect(|served| forget(served));
     adopt_all(usize::MAX, None);
+    CAUGHT_UP_WITH.store(loader::generation(), Release);
     let Some(served) = known() else { return };
     HEARD.fetch_or(1 << served.index, Relaxed);
     // Other threads then take idle pages by calling into it, so it has to stay.
@@ -169,14 +169,14 @@ fn adopt_all(finished: usize, to_install: Option<Module>) {
             new[served.index] =
                 Some(served).filter(|served| to_install.is_none() && served.standing.get() != Standing::Shadowed);
         }
-        let bind_all = |wanted: fn(&CStr) -> bool| {
+        let bind_all = |part: Part| {
             // SAFETY: these modules are relocated, and the walk keeps them loaded.
-            loader::for_each(|module| _ = (module.index < finished).then(|| unsafe { scope.bind(module, wanted) }));
+            loader::for_each(|module| _ = (module.index < finished).then(|| unsafe { scope.bind(module, part) }));
         };
         // Until this one is bound, a thread that would initialize a new copy comes to us, and waits.
-        bind_all(|name| name != c"sqlite3_initialize");
+        bind_all(Part::AllButInitialize);
         new.iter().flatten().for_each(|served| attach::automatically(served));
-        bind_all(|name| name == c"sqlite3_initialize");
+        bind_all(Part::Initialize);
         BINDINGS.fetch_add(1, Release);
     });
     for late in new.iter().flatten().filter(|served| served.standing.get() == Standing::TooLate && warning::has_caps())
@@ -198,7 +198,8 @@ fn register(scope: Scope, module: Module) -> Option<&'static Served> {
     served.is_permanent.store(module.index == 0 || is_linked(module), Release);
     if binding::has_imports(module) && scope.provider(module).is_some_and(|provider| provider.index != module.index) {
         served.standing.set(Standing::Shadowed);
-    } else if binding::served_in(module).is_some() {
+    } else if module.index > 0 && !binding::serves_itself(module) {
+        // The program's calls to its own SQLite could not be made to use fronts, and `sqalloc_sqlite3.c` has its own.
         // SAFETY: it is relocated, and our caller is inside `exclusively`.
         unsafe { binding::put_fronts_in(module, served) };
     }

@@ -5,7 +5,7 @@ pub use super::platform::loader::is_own_function;
 pub(crate) use super::platform::loader::weak;
 pub use super::platform::loader::{Frame, Module, backtrace, fork_lock, has_sanitizer, module_at, pin, walk};
 #[cfg(feature = "interpose")]
-pub use super::platform::loader::{Import, finished_modules, generation, global_symbol};
+pub use super::platform::loader::{Import, Rebinder, finished_modules, generation, global_symbol};
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 static MAY_BE_LOCKED_FOR_EVER: AtomicBool = AtomicBool::new(false);

@@ -161,6 +161,8 @@ pub struct Setup {
     pub is_plain: Cell<bool>,
     #[cfg(feature = "interpose")]
     pub allocation: Cell<Option<Allocation>>,
+    #[cfg(feature = "interpose")]
+    pub has_fronts: Cell<bool>,
 }
 
 // SAFETY: SQLite lets none of those four overlap another call, or holds its own mutex round them.
@@ -206,6 +208,8 @@ impl Served {
                 is_plain: Cell::new(false),
                 #[cfg(feature = "interpose")]
                 allocation: Cell::new(None),
+                #[cfg(feature = "interpose")]
+                has_fronts: Cell::new(false),
             },
         }
     }

@@ -4,10 +4,10 @@
 //! call us. So none of our locks may be held round [`pin`], [`global_symbol`], [`finished_modules`] or [`Frame`].
 
 pub use super::elf::Module;
-#[cfg(feature = "interpose")]
-pub use super::imports::Import;
 pub use super::library::backtrace;
 pub(crate) use super::weak::weak;
+#[cfg(feature = "interpose")]
+pub use super::{imports::Import, rebind::Rebinder};
 use crate::os::lock::{ForkLock, Turnstile};
 use core::ffi::{CStr, c_char, c_int, c_void};
 use core::ptr::{self, NonNull};

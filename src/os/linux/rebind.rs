@@ -5,15 +5,26 @@ use super::errno::keeping_errno;
 use super::imports::Import;
 use super::memory;
 use core::ffi::CStr;
+use core::ops::Range;
 use core::sync::atomic::{AtomicUsize, Ordering::Release};
 use libc::{PF_W, PF_X, PROT_READ, PROT_WRITE, PT_GNU_RELRO, PT_LOAD};
 
-/// All three are unsafe alike: the module is loaded and relocated, no other thread is rebinding it, and
-/// the new address is that of a function which can stand in for the old one.
-impl Module {
+/// Changes one module. What it has had to make writable is read-only again once it is dropped.
+pub struct Rebinder {
+    module: Module,
+    unsealed: Range<usize>,
+}
+
+/// The three changes are unsafe alike: the module is loaded and relocated, no other thread is rebinding it,
+/// and the new address is that of a function which can stand in for the old one.
+impl Rebinder {
+    pub fn new(module: Module) -> Self {
+        Self { module, unsealed: 0..0 }
+    }
+
     /// # Safety
     /// See above; and the import is this module's.
-    pub unsafe fn rebind(self, import: &Import, function: usize) -> bool {
+    pub unsafe fn rebind(&mut self, import: &Import, function: usize) -> bool {
         // SAFETY: the caller's promise.
         unsafe { self.store(import.slot, function) }
     }
@@ -22,10 +33,12 @@ impl Module {
     ///
     /// # Safety
     /// See above.
-    pub unsafe fn redefine(self, name: &CStr, function: usize) -> bool {
-        self.definition(name).is_some_and(|entry| {
+    pub unsafe fn redefine(&mut self, name: &CStr, function: usize) -> bool {
+        self.module.definition(name).is_some_and(|entry| {
             // SAFETY: the caller's promise. The loader adds the bias to a symbol's value.
-            unsafe { self.store((&raw const (*entry).st_value).cast_mut().cast(), function.wrapping_sub(self.bias)) }
+            unsafe {
+                self.store((&raw const (*entry).st_value).cast_mut().cast(), function.wrapping_sub(self.module.bias))
+            }
         })
     }
 
@@ -33,10 +46,11 @@ impl Module {
     ///
     /// # Safety
     /// See above.
-    pub unsafe fn rebind_tables(self, replacement: impl Fn(usize) -> Option<usize>) {
+    pub unsafe fn rebind_tables(&mut self, replacement: impl Fn(usize) -> Option<usize>) {
         const WORD: usize = size_of::<usize>();
-        for (range, _) in self.segments(PT_GNU_RELRO) {
-            let mapped = self.variables().find(|mapped| mapped.contains(&range.start)).map_or(0, |mapped| mapped.end);
+        for (range, _) in self.module.segments(PT_GNU_RELRO) {
+            let mapped =
+                self.module.variables().find(|mapped| mapped.contains(&range.start)).map_or(0, |mapped| mapped.end);
             for word in (range.start.next_multiple_of(WORD)..range.end.min(mapped) / WORD * WORD).step_by(WORD) {
                 // SAFETY: an aligned word of a mapped segment; the rest is the caller's promise.
                 replacement(unsafe { (word as *const usize).read() }).map(|new| unsafe { self.store(word as _, new) });
@@ -45,28 +59,44 @@ impl Module {
     }
 
     /// Returns false, with nothing changed, if the word cannot be made writable.
-    unsafe fn store(self, word: *mut usize, value: usize) -> bool {
+    unsafe fn store(&mut self, word: *mut usize, value: usize) -> bool {
         let size = memory::page_size();
-        let page = word.addr() / size * size;
         // Code that is writable even for a moment is against many security policies.
-        let segment = self.segments(PT_LOAD).find(|(range, _)| range.contains(&word.addr()));
-        let Some(flags) = segment.map(|(_, header)| header.p_flags).filter(|flags| flags & PF_X == 0) else {
-            return false;
+        let segment = self.module.segments(PT_LOAD).find(|(range, _)| range.contains(&word.addr()));
+        let Some((range, header)) = segment.filter(|(_, header)| header.p_flags & PF_X == 0) else { return false };
+        let sealed = match header.p_flags & PF_W {
+            0 => Some(range.start / size * size..range.end.next_multiple_of(size)),
+            // The loader rounds both ends of this segment down.
+            _ => (self.module.segments(PT_GNU_RELRO))
+                .map(|(range, _)| range.start / size * size..range.end / size * size)
+                .find(|range| range.contains(&word.addr())),
         };
-        // The loader rounds both ends of this segment down.
-        let mut sealed =
-            self.segments(PT_GNU_RELRO).map(|(range, _)| range.start / size * size..range.end / size * size);
-        let is_read_only = flags & PF_W == 0 || sealed.any(|range| range.contains(&page));
-        // SAFETY: the page is the module's, and stays readable throughout.
-        let protect = |access| keeping_errno(|| unsafe { libc::mprotect(page as *mut _, size, access) }) == 0;
-        if is_read_only && !protect(PROT_READ | PROT_WRITE) {
-            return false;
+        if let Some(pages) = sealed.filter(|pages| *pages != self.unsealed) {
+            self.seal();
+            if !protect(&pages, PROT_READ | PROT_WRITE) {
+                return false;
+            }
+            self.unsealed = pages;
         }
         // SAFETY: the word is aligned and now writable. Other threads read it whole.
         unsafe { AtomicUsize::from_ptr(word) }.store(value, Release);
-        if is_read_only {
-            protect(PROT_READ);
-        }
         true
     }
+
+    fn seal(&mut self) {
+        if !self.unsealed.is_empty() {
+            protect(&core::mem::take(&mut self.unsealed), PROT_READ);
+        }
+    }
+}
+
+impl Drop for Rebinder {
+    fn drop(&mut self) {
+        self.seal();
+    }
+}
+
+fn protect(pages: &Range<usize>, access: libc::c_int) -> bool {
+    // SAFETY: this file passes only a module's pages that hold no code, and they stay readable.
+    keeping_errno(|| unsafe { libc::mprotect(pages.start as *mut _, pages.len(), access) }) == 0
 }
