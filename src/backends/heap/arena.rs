@@ -110,15 +110,18 @@ pub fn take(arena: u8, class: Class, wanted: usize, list: &mut FreeList) -> usiz
                 gap
             }
         };
-        while let Some(start) = (taken < wanted).then(|| gap.cut(granules)).flatten() {
-            // SAFETY: a whole stride was just cut there.
-            let block = unsafe { Block::within(start, PREFIX) };
+        let count = (wanted - taken).min(gap.granules / granules);
+        let Some(start) = gap.cut(count * granules) else { break };
+        // The last first, so that they are handed out in the order that the processor reads ahead in.
+        for index in (0..count).rev() {
+            // SAFETY: that many whole strides were just cut there.
+            let block = unsafe { Block::within(start, index * class.stride() + PREFIX) };
             block.set_size(class.size());
             block.mark_freed();
             // SAFETY: nobody else has it.
             unsafe { list.push(block) };
-            taken += 1;
         }
+        taken += count;
         if gap.granules > 0 {
             gap.span().mark(gap);
             stock.gaps.insert(gap);

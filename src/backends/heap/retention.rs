@@ -2,11 +2,13 @@
 //!
 //! Memory that is freed once should go back to the OS, and memory that a loop frees and takes again should
 //! not. So the allowance is 2 MiB plus 1/16 of what is in use, plus what was *reused*: given back, and then
-//! faulted in again within a second. That part is at most 10 MiB, or one block, until it has happened three times in a
-//! row, and 64 MiB after. It is lost when the allowance is exceeded, or for a loop at that bound, when
-//! it is exceeded twice over; and it fades when it lies unused.
+//! faulted in again within a second. That part is at most 64 MiB. Threads that merely overlap look like a loop
+//! too, so if another thread gave the memory back, it is at most 10 MiB, or one block, until that has happened
+//! three times in a row. It is lost when the allowance is exceeded, or for a loop at the bound, when it is
+//! exceeded twice over; and it fades when it lies unused.
 
 use super::chunk::UNIT;
+use crate::os::thread;
 
 pub const MIB: usize = (1 << 20) / UNIT;
 const BASE: usize = 2 * MIB;
@@ -21,6 +23,7 @@ pub struct Retention {
     /// Given back and not yet faulted in again, and when either last happened.
     given_back: usize,
     given_back_at: u64,
+    given_back_by: usize,
     /// Times in a row that memory was given back and then missed.
     rounds: u32,
     is_giving_back: bool,
@@ -37,6 +40,7 @@ impl Retention {
         reused: 0,
         given_back: 0,
         given_back_at: 0,
+        given_back_by: 0,
         rounds: 0,
         is_giving_back: false,
         peak: 0,
@@ -74,7 +78,7 @@ impl Retention {
         (self.given_back, self.given_back_at) = (self.given_back - missed, now);
         self.rounds = self.rounds.saturating_add(core::mem::take(&mut self.is_giving_back).into());
         // A quarter more, since no two rounds are quite alike.
-        let most = if self.rounds >= ROUNDS_OF_A_LOOP {
+        let most = if self.rounds >= ROUNDS_OF_A_LOOP || self.given_back_by == thread::id() {
             MOST
         } else {
             (missed + missed / 4).clamp(MOST_ON_TRIAL, MOST).max(self.reused)
@@ -90,7 +94,9 @@ impl Retention {
 
     /// After a free: how many free units to keep, if not all.
     pub fn keep_after_free(&mut self, in_use: usize, dirty: usize, now: impl FnOnce() -> u64) -> Option<usize> {
-        let least = BASE + in_use / 16;
+        // The tail of a burst is no more likely to be needed than the rest of it.
+        let is_burst = self.given_back == MOST && self.reused == 0;
+        let least = if is_burst { BASE / 2 } else { BASE } + in_use / 16;
         if dirty <= least {
             return None;
         }
@@ -117,6 +123,7 @@ impl Retention {
             (self.given_back, self.rounds) = (0, 0);
         }
         (self.given_back, self.given_back_at, self.is_giving_back) = ((self.given_back + units).min(MOST), now, true);
+        self.given_back_by = thread::id();
     }
 
     /// Forgets every loop, since the program asked for its memory back.
@@ -152,6 +159,18 @@ mod tests {
             let rounds: Vec<_> = (1..9).map(|n| round(&mut retention, &mut dirty, mib, n * pause)).collect();
             assert_eq!((rounds[0], rounds[7]), ((mib, 0), settled), "{mib} MiB every {pause} ms");
         }
+    }
+
+    #[test]
+    fn one_thread_shows_a_loop_sooner_than_several() {
+        let kept_after_second_round = |is_same_thread: bool| {
+            let (mut retention, mut dirty) = (Retention::NEW, 0);
+            round(&mut retention, &mut dirty, 24, 1);
+            retention.given_back_by += usize::from(!is_same_thread);
+            (0..24).for_each(|_| retention.note_faults(MIB, || 2));
+            retention.keep_after_free(0, 24 * MIB, || 2).unwrap_or(24 * MIB) / MIB
+        };
+        assert_eq!([true, false].map(kept_after_second_round), [24, 0]);
     }
 
     #[test]
