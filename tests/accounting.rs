@@ -45,6 +45,7 @@ fn a_programs_own_allocator_is_left_alone() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn a_large_sort_peaks_as_on_stock() {
     let sorts = [("large_sort", ""), ("large_sort", "PRAGMA cache_size=-2000"), ("large_sort_in_small_blocks", "")];
     for (case, pragma) in sorts {

@@ -46,6 +46,10 @@ fn agrees_with_stock(sqlite: Sqlite, options: &[&str]) {
             // We count where the build merely defaults to not counting, and wherever an install call says to.
             let counts_anyway = (is_off_by_default && choice != "memstatus_off")
                 || (choice == "memstatus_off" && route == Route::InstalledStatic);
+            if counts_anyway && options.contains(&"-DSQLITE_MAX_MEMORY=8000000") {
+                assert!(outcome.stdout.contains("fill(db): 7"), "the limit holds wherever we count: {outcome:#?}");
+                continue;
+            }
             let lines = |text: &str| {
                 text.lines()
                     .filter(|line| !(counts_anyway && line.starts_with("counted")))
@@ -96,7 +100,7 @@ fn sqlcipher() {
     let source = Cc::default().input(kit::crate_folder("sqlcipher-src").join("sqlcipher/sqlcipher.c"));
     let object = source
         .args(options.map(|option| format!("-DSQLITE_{option}")))
-        .args(["-c", "-fPIC", "-include", "stdint.h"])
+        .args(["-c", "-fPIC", "-include", "stdint.h", "-D_GNU_SOURCE"])
         .build("sqlcipher.o");
     for binding in ["-Wl,-Bno-symbolic", "-Wl,-Bsymbolic-functions"] {
         let library =

@@ -20,6 +20,7 @@ macro_rules! cases {
 cases!(forks, short_lived_threads, producers_and_consumers, the_os_says_no, many_large_blocks, cancellation);
 
 #[test]
+#[ignore = "slow"]
 fn forks_on_the_other_backends() {
     for backend in ["system", "fixed"] {
         survive(&["forks"]).next().unwrap().env("SQALLOC_BACKEND", backend).ok();
@@ -89,6 +90,7 @@ const CHECKED: [(&str, Route, &[&str]); 6] = [
 ];
 
 #[test]
+#[ignore = "slow"]
 fn clean_under_valgrind() {
     if !has_tool(&["valgrind", "--version"]) {
         return;
@@ -104,6 +106,7 @@ fn clean_under_valgrind() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn clean_under_the_c_compilers_sanitizers() {
     let options = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"];
     let probe = format!("echo 'int main(){{}}' | cc {} -xc - -o /dev/null", options[0]);

@@ -16,9 +16,16 @@ int SQLITE_EXTRA_INIT(const char *unused) { return unused != NULL; }
 #endif
 
 #ifdef SQLITE_OMIT_WSD
-/* The process has writable data after all, so each variable can stand for itself. */
+/* SQLite's variables are constants, and the program keeps a copy of each. */
 int sqlite3_wsd_init(int size, int count) { return size < count; }
-void *sqlite3_wsd_find(void *variable, int size) { return size ? variable : NULL; }
+
+void *sqlite3_wsd_find(void *variable, int size) {
+  static void *originals[64], *copies[64];
+  int at = 0;
+  while (originals[at] && originals[at] != variable) at++;
+  if (!originals[at]) copies[at] = memcpy(malloc((size_t)size), variable, (size_t)size), originals[at] = variable;
+  return copies[at];
+}
 #endif
 
 static void counting_leave(sqlite3_mutex *mutex) {
