@@ -23,7 +23,11 @@ static void mix_file(Session *session, const char *name) {
   char bytes[4096];
   FILE *file = fopen(name, "rb");
   CHECK(file);
-  for (size_t size; (size = fread(bytes, 1, sizeof bytes, file));) mix(session, bytes, size);
+  for (size_t size, at = 0; (size = fread(bytes, 1, sizeof bytes, file)); at += size) {
+    /* In WAL mode the change counter and its copy count the writes of page 1, which depend on when the cache spills. */
+    if (at == 0 && bytes[18] == 2) memset(bytes + 24, 0, 4), memset(bytes + 92, 0, 4);
+    mix(session, bytes, size);
+  }
   fclose(file);
 }
 
