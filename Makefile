@@ -8,7 +8,7 @@ DATADIR ?= $(PREFIX)/share
 MANDIR ?= $(DATADIR)/man
 CARGO ?= cargo
 
-VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
+VERSION := $(shell sed -n '/^\[workspace.package]/,/^$$/s/^version = "\(.*\)"/\1/p' Cargo.toml)
 # Raise this only when a program linked against the last release would break.
 SONAME := libsqalloc.so.0
 
