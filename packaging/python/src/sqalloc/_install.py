@@ -7,7 +7,7 @@ import importlib.util
 import threading
 from ctypes import CDLL, c_void_p
 
-from ._library import is_ours, is_preloaded, library
+from ._library import is_installed_in, is_preloaded, library
 
 _SQLITE_OK = 0
 _SQLITE_CONFIG_GETMALLOC = 5
@@ -45,7 +45,7 @@ def install() -> None:
 def _install_once() -> None:
     sqlite = _load_sqlite()
     # Another interpreter of this process may have installed it.
-    if is_preloaded() or is_ours(sqlite.sqlite3_config):
+    if is_preloaded() or is_installed_in(sqlite):
         return
     before = _allocator_of(sqlite)
     if before is None:

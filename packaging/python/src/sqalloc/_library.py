@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 from ctypes import CDLL, c_char_p, c_int, c_longlong, c_size_t, c_uint64, c_void_p, cast
 from pathlib import Path
-from typing import Any
 
 # Each function's result, and its arguments.
 _FUNCTIONS = {
@@ -39,13 +38,13 @@ def library() -> CDLL:
     return found
 
 
-def is_ours(function: Any) -> bool:
-    """Whether a C function is in the library, as a SQLite's sqlite3_config is after an install."""
-    return _module_of(function) == _module_of(library().sqalloc_version)
+def is_installed_in(sqlite: CDLL) -> bool:
+    """Whether its sqlite3_config leads to the library, as it does after an install."""
+    return _module_of(sqlite, "sqlite3_config") == _module_of(library(), "sqalloc_version")
 
 
-def _module_of(function: Any) -> object:
+def _module_of(handle: CDLL, function: str) -> object:
     # A Dl_info, whose second word is the module's address.
     facts = (c_void_p * 4)()
-    CDLL(None).dladdr(cast(function, c_void_p), facts)
+    CDLL(None).dladdr(cast(handle[function], c_void_p), facts)
     return facts[1]
