@@ -48,8 +48,9 @@ def cargo_build(target, *options, **variables):
     return OUT / folder / target.triple / "release"
 
 
-def check(triple):
-    cargo("check", triple, "--package=sqalloc", "--package=sqalloc-shared", "--package=sqalloc-static")
+def check(triple, *others):
+    """In one run, since each target's std keeps only one core busy."""
+    cargo("check", triple, *[f"--target={other}" for other in others], "--package=sqalloc", "--package=sqalloc-shared", "--package=sqalloc-static")
 
 
 def libraries(target):

@@ -122,7 +122,8 @@ def main(wanted):
             print(f"FAILED on {target.name}, {label}\n{why}")
         print(f"{target.name}: {len(results)} runs, {len(failures)} failures, {time.monotonic() - began:.0f} s", flush=True)
         passed, failed = passed + len(results) - len(failures), failed + len(failures)
-    in_parallel(build.check, [triple for triple in ONLY_CHECKED if triple in (wanted or known)])
+    if only_checked := [triple for triple in ONLY_CHECKED if triple in (wanted or known)]:
+        build.check(*only_checked)
     print(f"platforms: {passed} passed, {failed} failed")
     sys.exit(failed > 0)
 
