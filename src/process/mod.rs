@@ -1,7 +1,7 @@
 //! What happens when the process starts, forks and exits.
 //!
-//! So that a program without SQLite holds little of our code resident, what it runs is inlined into a few
-//! functions, and those share the section `sqalloc_always`.
+//! So that a program without SQLite holds little of our code resident, what it runs from here is inlined
+//! into a few functions, and those share the section `sqalloc_always`.
 
 mod fork;
 mod json;
