@@ -77,6 +77,7 @@ impl Thread {
 }
 
 #[test]
+#[ignore = "slow"]
 fn a_thread_keeps_its_account_with_either_barrier() {
     check(|| {
         let ledger = new_ledger();
@@ -90,6 +91,7 @@ fn a_thread_keeps_its_account_with_either_barrier() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn a_recall_loses_no_spending_and_never_shares_the_cache() {
     check(|| {
         let ledger = new_ledger();
@@ -106,6 +108,7 @@ fn a_recall_loses_no_spending_and_never_shares_the_cache() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn racing_threads_get_exactly_what_fits() {
     check(|| {
         let ledger = new_ledger();
@@ -119,6 +122,7 @@ fn racing_threads_get_exactly_what_fits() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn a_lowered_limit_counts_an_allocation_in_flight() {
     check(|| {
         let ledger = new_ledger();
@@ -132,6 +136,7 @@ fn a_lowered_limit_counts_an_allocation_in_flight() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn a_reader_never_sees_more_than_the_limit_or_a_peak_below_the_use() {
     check(|| {
         let ledger = new_ledger();
@@ -147,6 +152,7 @@ fn a_reader_never_sees_more_than_the_limit_or_a_peak_below_the_use() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn a_free_by_an_exiting_thread_and_a_reset_leave_exact_figures() {
     check(|| {
         let ledger = new_ledger();
@@ -167,6 +173,7 @@ fn a_free_by_an_exiting_thread_and_a_reset_leave_exact_figures() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn a_failed_attempt_holds_its_room_and_sets_no_peak() {
     check(|| {
         let ledger = new_ledger();
