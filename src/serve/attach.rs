@@ -9,23 +9,19 @@ use crate::os::barrier;
 use crate::settings::Accounting;
 use core::ffi::c_int;
 
-/// Runs `work`, during which the calls that we hear are our own. `None` unless SQLite is idle, as far as we know.
-fn configuring<T>(served: &Served, work: impl FnOnce() -> T) -> Option<T> {
-    (served.phase.get() == Phase::Idle).then(|| {
+/// Runs `work`, during which the calls that we hear are our own. `None` unless SQLite is in that phase, as far
+/// as we know.
+fn configuring_in<T>(phase: Phase, served: &Served, work: impl FnOnce() -> T) -> Option<T> {
+    (served.phase.get() == phase).then(|| {
         served.phase.set(Phase::Attaching);
         let result = work();
-        served.phase.set(Phase::Idle);
+        served.phase.set(phase);
         result
     })
 }
 
-/// Runs `work` if its page cache failed to start, and so may be changed although the allocator is running.
-fn while_stalled(served: &Served, work: fn(&Served)) {
-    if served.phase.get() == Phase::Stalled {
-        served.phase.set(Phase::Attaching);
-        work(served);
-        served.phase.set(Phase::Stalled);
-    }
+fn configuring<T>(served: &Served, work: impl FnOnce() -> T) -> Option<T> {
+    configuring_in(Phase::Idle, served, work)
 }
 
 /// Makes us its allocator. For a SQLite that was compiled with us as its default, and wants that now.
@@ -86,12 +82,12 @@ pub fn install(served: &Served, accounting: Accounting) -> bool {
 /// Comes before a `sqlite3_config` call of the program's, which must not see our hook on the page cache.
 pub fn before_config(served: &Served) {
     configuring(served, || page_cache::restore(served));
-    while_stalled(served, page_cache::restore);
+    configuring_in(Phase::Stalled, served, || page_cache::restore(served));
 }
 
 /// Comes after each one. `accepted` is the option and its first argument, if SQLite took it.
 pub fn after_config(served: &Served, accepted: Option<(c_int, c_int)>) {
-    while_stalled(served, page_cache::hook);
+    configuring_in(Phase::Stalled, served, || page_cache::hook(served));
     let is_new_allocator = matches!(accepted, Some((SQLITE_CONFIG_MALLOC | SQLITE_CONFIG_HEAP, _)));
     if is_new_allocator && served.phase.get() == Phase::Running && served.mode.get() == Mode::Wrapped {
         // It was shut down, and the wrapper kept that from us.
