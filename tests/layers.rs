@@ -75,7 +75,7 @@ fn layers_call_only_downward() {
 #[test]
 fn no_files_import_each_other_in_a_circle() {
     let mut left = imports();
-    assert!(left["crate::pagecache::cache"].contains(&"crate::pagecache::table".into()));
+    assert!(left["crate::pagecache::native::cache"].contains(&"crate::pagecache::native::table".into()));
     while let Some(leaf) = left.iter().find(|(_, targets)| targets.iter().all(|target| !left.contains_key(target))) {
         left.remove(&leaf.0.clone());
     }

@@ -21,6 +21,7 @@ pub fn allocate(request: usize) -> Option<Block> {
     extern "C" fn slowly(request: usize) -> Option<Block> {
         if careful::is_needed() { careful::allocate(request) } else { slow::allocate(request) }
     }
+    debug_assert!(!deferred::is_collecting(), "an allocation inside a seized cache");
     threads::on_fast_paths().and_then(|account| cached::allocate(account, request, |_| true)).or_else(|| {
         hint::cold_path();
         otherwise(request)

@@ -5,7 +5,7 @@ use crate::os::tls::DEFERRED_FREES;
 use core::cell::Cell;
 use core::ptr;
 
-/// A taker drops at most this many pages at a time, which leaves room for the cache's own arrays.
+/// A reclaimer evicts at most this many pages at a time, which leaves room for the cache's own arrays.
 pub const MOST_PAGES: usize = 64;
 
 struct Frees {
@@ -22,6 +22,11 @@ pub fn collect<T>(work: impl FnOnce() -> T, free: impl FnMut(Block)) -> T {
     DEFERRED_FREES.set(outer);
     frees.blocks.iter().map_while(Cell::get).for_each(free);
     result
+}
+
+/// Whether the thread is in a call of [`collect`], where it must not allocate either.
+pub fn is_collecting() -> bool {
+    !DEFERRED_FREES.get().is_null()
 }
 
 /// Returns false if the caller has to free the block now.

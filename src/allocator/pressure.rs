@@ -28,13 +28,22 @@ static IN_FORCE: Lock<InForce> = Lock::new(InForce { caps: Limits::NONE, program
 /// The use at which caches should stop growing, by the caps and by the program's limits; 0 for never.
 static PRESSURE_FROM: [AtomicI64; 2] = [const { AtomicI64::new(0) }; _];
 static RELIEF: AtomicPtr<()> = AtomicPtr::new(ptr::null_mut());
-static RELIEVES_AT_SOFT_LIMIT: AtomicBool = AtomicBool::new(false);
+static IS_SOFT_LIMIT_STRICT: AtomicBool = AtomicBool::new(false);
+/// What threads that would otherwise be refused are making room for. Caches leave that room alone.
+pub(super) static WANTED: AtomicUsize = AtomicUsize::new(0);
 
 /// What the pages of all file and temporary caches may use together; 0 leaves that to each cache.
 static CACHE_SIZE: AtomicUsize = AtomicUsize::new(0);
 
-/// Frees this many bytes of idle pages if it can, and returns how many it did.
-type Relief = fn(usize, Cause) -> usize;
+/// Frees this many bytes of idle pages if it can.
+type Relief = fn(usize, Cause) -> Relieved;
+
+#[derive(Clone, Copy, Default)]
+pub struct Relieved {
+    pub bytes: usize,
+    /// Whether more idle pages will be within reach once some other thread has run.
+    pub is_pending: bool,
+}
 
 /// Why idle pages have to go.
 #[derive(Clone, Copy, PartialEq)]
@@ -44,8 +53,10 @@ pub enum Cause {
     NoPage,
     /// Any other request would be refused.
     NoRoom,
-    /// The soft limit is passed, in a SQLite that was built to free pages then.
-    SoftLimit,
+    /// The request passes the soft limit. It is strict in a SQLite that was built to free pages at once then.
+    SoftLimit {
+        is_strict: bool,
+    },
     /// That owner is at its own limit, and only its own pages help.
     Owner(u16),
 }
@@ -112,6 +123,18 @@ pub fn has_soft_limit() -> bool {
     PRESSURE_FROM[0].load(Relaxed) | PRESSURE_FROM[1].load(Relaxed) != 0
 }
 
+/// The use at which caches stop growing; 0 for never.
+#[inline]
+pub fn soft_threshold() -> usize {
+    let [cap, own] = [&PRESSURE_FROM[0], &PRESSURE_FROM[1]].map(|threshold| threshold.load(Relaxed));
+    (if cap == 0 || own == 0 { cap | own } else { cap.min(own) }).try_into().unwrap_or(0)
+}
+
+#[inline]
+pub fn wanted() -> usize {
+    WANTED.load(Relaxed)
+}
+
 /// By how much `bytes` more would exceed a soft limit, if they would reach one.
 #[inline(always)]
 pub fn excess_over_soft_limit(bytes: usize) -> Option<usize> {
@@ -123,15 +146,14 @@ pub fn excess_over_soft_limit(bytes: usize) -> Option<usize> {
     over(cap, 0).max(over(own, LEDGER.aside())).and_then(|excess| excess.try_into().ok())
 }
 
-/// Names the function that frees idle pages. It may be called from inside any allocation. With
-/// `at_soft_limit`, that happens not only before a refusal, but whenever the soft limit is passed.
-pub fn set_relief(relief: Relief, at_soft_limit: bool) {
+/// Names the function that frees idle pages. It may be called from inside any allocation.
+pub fn set_relief(relief: Relief, is_soft_limit_strict: bool) {
     RELIEF.store(relief as *mut (), Release);
-    RELIEVES_AT_SOFT_LIMIT.store(at_soft_limit, Relaxed);
+    IS_SOFT_LIMIT_STRICT.store(is_soft_limit_strict, Relaxed);
 }
 
-pub fn relieves_at_soft_limit() -> bool {
-    RELIEVES_AT_SOFT_LIMIT.load(Relaxed)
+pub fn is_soft_limit_strict() -> bool {
+    IS_SOFT_LIMIT_STRICT.load(Relaxed)
 }
 
 /// Whether any page cache could make room.
@@ -139,8 +161,8 @@ pub fn has_relief() -> bool {
     !RELIEF.load(Relaxed).is_null()
 }
 
-pub fn relieve(bytes: usize, cause: Cause) -> usize {
+pub fn relieve(bytes: usize, cause: Cause) -> Relieved {
     // SAFETY: `set_relief` stored such a function, if anything.
     let relief = unsafe { mem::transmute::<*mut (), Option<Relief>>(RELIEF.load(Acquire)) };
-    relief.map_or(0, |relief| relief(bytes, cause))
+    relief.map_or_else(Relieved::default, |relief| relief(bytes, cause))
 }

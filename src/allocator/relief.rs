@@ -4,12 +4,13 @@ use super::pressure::{self, Cause, MARGIN};
 use super::threads::{self, LEDGER};
 use super::watch::{self, Event};
 use crate::ledger::Change;
+use crate::os::sync::AtomicU64;
 use crate::os::tls::{DROPPABLE, URGENCY, WAITED_IN_VAIN};
 use crate::os::{clock, thread};
 use crate::owners::payer::{Payer, Reach};
-use crate::owners::trace;
+use crate::owners::{table, trace};
 use core::ptr;
-use core::sync::atomic::Ordering::Relaxed;
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 /// How long a thread waits for others to free memory. One that has itself taken much of the limit gives up
 /// first, so that it is the one to fail, and what it then frees lets the others go on.
@@ -17,9 +18,13 @@ const PATIENCE_MILLIS: u64 = 100;
 const GREEDY_PATIENCE_MILLIS: u64 = 10;
 const GREEDY_SHARE: i64 = 8;
 const NAP_NANOS: u32 = 500_000;
-const NAPS_AT_OWN_LIMIT: u32 = 6;
+/// How long it waits for a thread that has to run before idle pages can go. That one may have been stopped for good.
+const PENDING_PATIENCE_MILLIS: u64 = 5000;
 /// A thread that waited in vain is refused without a wait for this long.
 const RESIGNED_MILLIS: usize = 1000;
+
+/// When a wait for idle pages was last in vain.
+static PENDING_IN_VAIN_AT: AtomicU64 = AtomicU64::new(0);
 
 /// Why a try failed.
 #[derive(Clone, Copy, PartialEq)]
@@ -44,21 +49,59 @@ pub enum Urgency {
 
 /// What one request has had done for it.
 struct Effort {
-    /// Busy caches fill again, so relief has to stop at what was in use when it began.
+    /// The room that it keeps caches from growing into, and where that is counted.
+    wanted: (usize, &'static AtomicUsize),
+    /// Caches still need pages to go on, so relief has to stop at what was in use when it began.
     bytes_left: usize,
     deadline: Option<u64>,
+    pending_deadline: Option<u64>,
 }
 
 impl Effort {
-    fn new() -> Self {
-        Self { bytes_left: usize::try_from(LEDGER.estimate()).unwrap_or(0).saturating_add(MARGIN), deadline: None }
+    fn new(bytes: usize, all_wanted: &'static AtomicUsize) -> Self {
+        all_wanted.fetch_add(bytes, Relaxed);
+        let bytes_left = usize::try_from(LEDGER.estimate()).unwrap_or(0).saturating_add(MARGIN);
+        Self { wanted: (bytes, all_wanted), bytes_left, deadline: None, pending_deadline: None }
     }
 
-    /// Returns whether any page went.
+    /// Returns whether any page went, or may have while it waited for one.
     fn relieve(&mut self, bytes: usize, cause: Cause) -> bool {
-        let freed = if self.bytes_left > 0 { pressure::relieve(bytes, cause) } else { 0 };
-        self.bytes_left = self.bytes_left.saturating_sub(freed);
-        freed > 0
+        if self.bytes_left == 0 {
+            return false;
+        }
+        let relieved = pressure::relieve(bytes, cause);
+        self.bytes_left = self.bytes_left.saturating_sub(relieved.bytes);
+        relieved.bytes > 0 || relieved.is_pending && self.wait_for_pending_pages()
+    }
+
+    fn wait_for_pending_pages(&mut self) -> bool {
+        let (now, in_vain_at) = (clock::coarse_millis(), PENDING_IN_VAIN_AT.load(Relaxed));
+        if !thread::may_have_others() || in_vain_at > 0 && now < in_vain_at + RESIGNED_MILLIS as u64 {
+            return false;
+        }
+        if now >= *self.pending_deadline.get_or_insert(now + PENDING_PATIENCE_MILLIS) {
+            PENDING_IN_VAIN_AT.store(now, Relaxed);
+            return false;
+        }
+        thread::sleep(NAP_NANOS);
+        true
+    }
+}
+
+impl Drop for Effort {
+    fn drop(&mut self) {
+        let (bytes, all_wanted) = self.wanted;
+        // A fork in a signal handler may have cleared it.
+        all_wanted.update(Relaxed, Relaxed, |all| all.saturating_sub(bytes));
+    }
+}
+
+/// In a forked child, where no other thread is left to wait for room.
+pub fn forget_other_threads() {
+    for wanted in table::rows().map(|row| &row.wanted).chain([&pressure::WANTED]) {
+        if wanted.load(Relaxed) > 0 {
+            wanted.store(0, Relaxed);
+        }
     }
 }
 
@@ -89,7 +132,7 @@ pub fn note_droppable(bytes: isize) {
 /// Tries to make a change for as long as there is hope of room.
 #[inline(always)]
 pub fn persist<T>(change: Change, mut attempt: impl FnMut() -> Result<T, Refusal>) -> Option<T> {
-    if change.bytes > 0 && pressure::relieves_at_soft_limit() {
+    if change.bytes > 0 && pressure::has_soft_limit() {
         relieve_at_soft_limit(change.bytes as usize);
     }
     let mut effort = None;
@@ -104,11 +147,13 @@ pub fn persist<T>(change: Change, mut attempt: impl FnMut() -> Result<T, Refusal
 
 #[inline(never)]
 fn relieve_at_soft_limit(bytes: usize) {
-    if let Some(excess) = pressure::excess_over_soft_limit(bytes)
-        && urgency() == Urgency::Ordinary
-        && could_fit(bytes)
-    {
-        pressure::relieve(excess.min(bytes) + MARGIN, Cause::SoftLimit);
+    let Some(excess) = pressure::excess_over_soft_limit(bytes).filter(|_| urgency() == Urgency::Ordinary) else {
+        return;
+    };
+    if !pressure::is_soft_limit_strict() {
+        pressure::relieve(bytes, Cause::SoftLimit { is_strict: false });
+    } else if could_fit(bytes) {
+        pressure::relieve(excess.min(bytes) + MARGIN, Cause::SoftLimit { is_strict: true });
     }
 }
 
@@ -128,7 +173,7 @@ fn is_worth_another_try(refusal: Refusal, change: Change, effort: &mut Option<Ef
         Urgency::Page => Cause::NoPage,
     };
     if refusal != Refusal::Injected && pressure::has_relief() && could_fit(bytes) {
-        let effort = effort.get_or_insert_with(Effort::new);
+        let effort = effort.get_or_insert_with(|| Effort::new(bytes, &pressure::WANTED));
         if effort.relieve(bytes, cause) || wait_for_others(&mut effort.deadline) {
             return true;
         }
@@ -158,21 +203,17 @@ pub fn persist_for(payer: Payer, bytes: usize, request: usize, reach: impl FnOnc
     let pages = usize::try_from(payer.row.page_bytes.load(Relaxed)).unwrap_or(0);
     // The pages in SQLite's own cache are not known as such.
     let could_fit = if pages > 0 { payer.excess(bytes, Reach::Limit) <= pages } else { (bytes as i64) < payer.limit() };
-    let (mut effort, reach) = (Effort::new(), reach());
-    // Another taker may be at the very cache that has the pages.
-    let naps = if could_fit && thread::may_have_others() { NAPS_AT_OWN_LIMIT } else { 0 };
-    for nap in 0..=naps {
-        if nap > 0 {
-            thread::sleep(NAP_NANOS);
-        }
-        while could_fit && effort.relieve(payer.excess(bytes, Reach::Usual) + MARGIN, Cause::Owner(payer.row.id())) {
+    let reach = reach();
+    if could_fit {
+        let mut effort = Effort::new(bytes, &payer.row.wanted);
+        while effort.relieve(payer.excess(bytes, Reach::Usual) + MARGIN, Cause::Owner(payer.row.id())) {
             if payer.try_charge(bytes, Reach::Usual) {
                 return true;
             }
         }
-        if payer.try_charge(bytes, reach) {
-            return true;
-        }
+    }
+    if payer.try_charge(bytes, reach) {
+        return true;
     }
     refuse(Some(payer), request, trace::Cause::OwnersLimit, payer.limit());
     false

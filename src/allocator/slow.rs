@@ -29,6 +29,7 @@ pub fn round_up(request: usize) -> usize {
 
 /// Only the heap has use for an account.
 fn owner() -> Option<Owner> {
+    debug_assert!(!deferred::is_collecting(), "a slow path inside a seized cache");
     if control::heap_is_chosen() { threads::current_or_new() } else { None }
 }
 

@@ -19,7 +19,7 @@ use crate::allocator::control::{self, Kind};
 use crate::allocator::watch::{self, Event};
 use crate::backends::fixed;
 use crate::ledger::Limit;
-use crate::pagecache::budget;
+use crate::pagecache::pool::reclaim;
 use crate::serve::{page_cache, served};
 use crate::settings;
 use core::mem::MaybeUninit;
@@ -99,7 +99,7 @@ pub fn set_soft_limit(bytes: Option<u64>) -> Option<u64> {
 /// It may be called at any time, and a lower size takes effect at once.
 pub fn set_cache_size(bytes: Option<u64>) -> Option<u64> {
     settings::get();
-    let prior = budget::set_cache_size(bytes.map_or(0, |bytes| bytes.max(1)));
+    let prior = reclaim::set_cache_size(bytes.map_or(0, |bytes| bytes.max(1)));
     for served in crate::serve::registry::all() {
         page_cache::warn_if_cache_size_is_idle(served);
     }

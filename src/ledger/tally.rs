@@ -91,6 +91,11 @@ impl<C> Ledger<C> {
         self.if_approved(owner, change, |books| Self::enter(books, owner, change.bytes, change.blocks))
     }
 
+    /// Changes the bytes in use, whatever the limit.
+    pub fn correct(&self, bytes: i64) {
+        self.transact(None, |books| Self::enter(books, None, bytes, 0));
+    }
+
     /// The bytes that the thread has allocated, less those that it has freed.
     pub fn growth_of(&self, owner: Owner<'_, C>) -> i64 {
         self.transact(Some(owner), |_| owner.account.growth.get())

@@ -60,10 +60,14 @@ impl Payer {
         if is_unknown { 0 } else { self.row.limit.load(Relaxed) }
     }
 
+    pub fn reserve(self) -> usize {
+        reserve_of(self.limit()) as usize
+    }
+
     #[inline]
     fn wall(self, reach: Reach) -> i64 {
         let limit = self.limit();
-        let reserve = (limit / RESERVE_SHARE).min(LARGEST_RESERVE);
+        let reserve = reserve_of(limit);
         match reach {
             _ if limit == 0 => i64::MAX,
             Reach::Comfort => limit - 2 * reserve,
@@ -115,6 +119,11 @@ impl Payer {
             None => _ = self.row.add_shared(bytes),
         }
     }
+}
+
+#[inline]
+fn reserve_of(limit: i64) -> i64 {
+    (limit / RESERVE_SHARE).min(LARGEST_RESERVE)
 }
 
 /// Credits the owner of a block or page that is being freed, on any thread.

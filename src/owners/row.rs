@@ -56,6 +56,10 @@ pub struct Row {
     pub limit: AtomicI64,
     pub peak: AtomicI64,
     pub page_bytes: AtomicI64,
+    /// What its caches may pin beyond stock's, and what its threads are making room for. Each who adds to them
+    /// takes that off again, even if the row has been reused.
+    pub pin_loans: AtomicUsize,
+    pub wanted: AtomicUsize,
     pub refusals: AtomicU64,
     pub last_resort: LastResort,
     /// For a connection: its handle, and its copy of SQLite.
@@ -137,6 +141,8 @@ impl Row {
             limit: AtomicI64::new(0),
             peak: AtomicI64::new(0),
             page_bytes: AtomicI64::new(0),
+            pin_loans: AtomicUsize::new(0),
+            wanted: AtomicUsize::new(0),
             refusals: AtomicU64::new(0),
             last_resort: LastResort::new(),
             db: AtomicPtr::new(ptr::null_mut()),

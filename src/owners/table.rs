@@ -50,6 +50,7 @@ pub static OVERFLOW: Row = Row::new(OTHERS, Kind::Others);
 
 static IS_TRACKING: AtomicBool = AtomicBool::new(false);
 static HAS_OVERFLOWED: AtomicBool = AtomicBool::new(false);
+static HAS_UNTRACKED: AtomicBool = AtomicBool::new(false);
 /// The limit of each connection, and of each thread that works for connections with no mutex.
 static CONNECTION_LIMIT: AtomicI64 = AtomicI64::new(0);
 
@@ -65,6 +66,18 @@ pub fn start_tracking() {
 #[inline(always)]
 pub fn is_tracking() -> bool {
     IS_TRACKING.load(Relaxed)
+}
+
+/// For a connection's mutex that is made before tracking starts.
+pub fn note_untracked_connection() {
+    if !has_untracked_connections() {
+        HAS_UNTRACKED.store(true, Relaxed);
+    }
+}
+
+/// If so, work outside any known connection does not show that there is one with no mutex.
+pub fn has_untracked_connections() -> bool {
+    HAS_UNTRACKED.load(Relaxed)
 }
 
 pub fn has_overflowed() -> bool {

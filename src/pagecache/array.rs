@@ -1,5 +1,6 @@
 //! An array in a block of the allocator, so that it is counted and limited like any other memory.
 
+use super::policy::memory::Memory;
 use crate::allocator::calls;
 use crate::backends::block::Block;
 use core::marker::PhantomData;
@@ -10,6 +11,17 @@ pub struct Array<T> {
     block: Block,
     len: usize,
     items: PhantomData<T>,
+}
+
+/// Gives the policy its tables.
+pub struct Blocks;
+
+impl Memory for Blocks {
+    type Array<T: Copy> = Array<T>;
+
+    fn array<T: Copy>(len: usize, item: T) -> Option<Array<T>> {
+        Array::new(len, item)
+    }
 }
 
 impl<T: Copy> Array<T> {

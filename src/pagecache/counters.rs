@@ -52,6 +52,11 @@ pub fn totals() -> (u64, u64) {
     (sum(|each| &each.bytes) as u64, sum(|each| &each.caches) as u64)
 }
 
+/// For pages that a fork has stranded, or that are in use again.
+pub fn correct_bytes(bytes: i64) {
+    COUNTERS[0].bytes.fetch_add(bytes, Relaxed);
+}
+
 pub fn lookups() -> Lookups {
     let sum = |counter: fn(&Counters) -> &AtomicU64| COUNTERS.iter().map(|each| counter(each).load(Relaxed)).sum();
     Lookups { hits: sum(|each| &each.hits), misses: sum(|each| &each.misses), rereads: sum(|each| &each.rereads) }
@@ -62,7 +67,9 @@ pub fn pages_taken() -> u64 {
 }
 
 pub fn note_taken(pages: usize) {
-    PAGES_TAKEN.fetch_add(pages as u64, Relaxed);
+    if pages > 0 {
+        PAGES_TAKEN.fetch_add(pages as u64, Relaxed);
+    }
 }
 
 /// The bytes now, and their high-water mark.
@@ -77,7 +84,7 @@ pub fn largest_overflow(reset: bool) -> i64 {
 }
 
 /// One cache's part of the figures.
-pub struct Share {
+pub struct Tally {
     counters: &'static Counters,
     stride: i64,
     pages: usize,
@@ -86,7 +93,7 @@ pub struct Share {
     in_bulk: usize,
 }
 
-impl Share {
+impl Tally {
     pub fn new(stride: usize) -> Self {
         let counters = &COUNTERS[((thread::id() as u64).wrapping_mul(0x9E37_79B9_7F4A_7C15) >> 60) as usize];
         counters.caches.fetch_add(1, Relaxed);
@@ -140,7 +147,7 @@ impl Share {
     }
 }
 
-impl Drop for Share {
+impl Drop for Tally {
     fn drop(&mut self) {
         self.counters.caches.fetch_sub(1, Relaxed);
     }

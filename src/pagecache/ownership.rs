@@ -1,11 +1,16 @@
 //! Each page has an owner, which pays for it as for a block.
 
-use super::page::Page;
 use crate::allocator::{calls, relief};
 use crate::owners::current;
 use crate::owners::payer::{self, Payer, Reach};
 use crate::owners::table::{self, NOBODY};
+use core::cell::Cell;
 use core::sync::atomic::Ordering::Relaxed;
+
+/// A page, which keeps its owner's number.
+pub trait Owned: Copy {
+    fn owner(&self) -> &Cell<u16>;
+}
 
 /// For a new cache: the number of the connection that it belongs to.
 pub fn home() -> u16 {
@@ -13,7 +18,7 @@ pub fn home() -> u16 {
         return NOBODY;
     }
     let connection = current::connection();
-    if connection.is_none() && !table::has_overflowed() {
+    if connection.is_none() && !table::has_overflowed() && !table::has_untracked_connections() {
         current::let_threads_own();
     }
     connection.map_or(NOBODY, |row| row.id())
@@ -29,25 +34,20 @@ pub fn payer(home: u16) -> Option<Payer> {
     Payer::for_cache_of(home)
 }
 
-/// Whether a cache may grow by choice, as far as its owner's limit goes.
+/// Whether a cache may grow by choice, as far as its owner's limit goes, and the threads that wait for room under that.
 #[inline]
 pub fn has_room(payer: Option<Payer>, bytes: usize) -> bool {
-    payer.is_none_or(|payer| payer.excess(bytes, Reach::Comfort) == 0)
-}
-
-/// The most that a cache may have in changed pages, which it could write out, so that they leave its owner room
-/// for other needs.
-#[inline]
-pub fn most_changed_bytes(payer: Option<Payer>) -> usize {
-    match payer.map_or(0, Payer::limit) {
-        0 => usize::MAX,
-        limit => (limit / 2).try_into().unwrap_or(usize::MAX),
-    }
+    payer.is_none_or(|payer| payer.excess(bytes + payer.row.wanted.load(Relaxed), Reach::Comfort) == 0)
 }
 
 /// Runs a call that makes a page, if the payer may have one more.
 #[inline]
-pub fn charging(payer: Option<Payer>, bytes: usize, reach: Reach, call: impl FnOnce() -> Option<Page>) -> Option<Page> {
+pub fn charging<P: Owned>(
+    payer: Option<Payer>,
+    bytes: usize,
+    reach: Reach,
+    call: impl FnOnce() -> Option<P>,
+) -> Option<P> {
     let Some(payer) = payer else { return call() };
     if !payer.try_charge(bytes, Reach::Usual) && !relief::persist_for(payer, bytes, bytes, || reach) {
         return None;
@@ -62,8 +62,8 @@ pub fn charging(payer: Option<Payer>, bytes: usize, reach: Reach, call: impl FnO
 
 /// For a page that is put to new use: makes it the payer's, if that has the room.
 #[inline]
-pub fn adopt(page: Page, payer: Option<Payer>, bytes: usize) {
-    if let Some(payer) = payer.filter(|payer| payer.row.id() != page.owner.get())
+pub fn adopt(page: impl Owned, payer: Option<Payer>, bytes: usize) {
+    if let Some(payer) = payer.filter(|payer| payer.row.id() != page.owner().get())
         && payer.try_charge(bytes, Reach::Comfort)
     {
         hand_over(page, payer, bytes);
@@ -71,10 +71,10 @@ pub fn adopt(page: Page, payer: Option<Payer>, bytes: usize) {
 }
 
 /// The payer has been charged.
-fn hand_over(page: Page, payer: Payer, bytes: usize) {
+fn hand_over(page: impl Owned, payer: Payer, bytes: usize) {
     payer.confirm();
     payer.row.page_bytes.fetch_add(bytes as i64, Relaxed);
-    refund(page.owner.replace(payer.row.id()), bytes);
+    refund(page.owner().replace(payer.row.id()), bytes);
 }
 
 fn refund(owner: u16, bytes: usize) {
@@ -93,10 +93,10 @@ pub struct Refunds {
 
 impl Refunds {
     #[inline]
-    pub fn add(&mut self, page: Page, bytes: usize) {
-        if page.owner.get() != self.owner {
+    pub fn add(&mut self, page: impl Owned, bytes: usize) {
+        if page.owner().get() != self.owner {
             self.pay();
-            self.owner = page.owner.get();
+            self.owner = page.owner().get();
         }
         self.bytes += bytes;
     }

@@ -2,21 +2,20 @@
 //!
 //! Near the soft limit, SQLite's cache reuses its oldest page instead of growing, and has the pager spill
 //! if too many are dirty. It does the same when it is full. So on a miss under pressure we set its size to
-//! what it holds, fetch, and set the size back. A taker makes it drop pages in the same way.
+//! what it holds, fetch, and set the size back. A reclaimer makes it evict in the same way.
 //!
 //! The functions are unsafe on the terms that SQLite documents.
 
-use super::demand::{Demand, Pick, Spares};
-use super::growth::{self, Needy, STALE};
-use super::member::{Batch, Handle, Member};
-use super::page::FIRST_PAGE;
-use super::store::LARGE_BYTES;
-use super::{clock, ownership};
-use crate::allocator::relief::{self, Urgency};
-use crate::allocator::{calls, control, pressure};
-use crate::backends::block::Block;
+use super::fetch::{self, FIRST_PAGE, Fetched, Need, Pages, Source};
+use super::native::LARGE_BYTES;
+use super::ownership;
+use super::policy::balance::Usage;
+use super::pool::member::{self, Evict, Inside, User};
+use super::pool::request::Request;
+use super::pool::{clock, reclaim};
+use crate::allocator::{calls, control};
 use crate::ffi::PageCacheMethods;
-use core::cell::Cell;
+use crate::owners::payer::Payer;
 use core::ffi::{c_int, c_uint, c_void};
 use core::ptr::{self, NonNull};
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -80,28 +79,30 @@ pub fn over(
     }
 }
 
-/// What SQLite holds in place of the inner cache. The gate guards that, and the cells.
-#[repr(C)]
+/// The inner cache, and what can be told of it from outside.
 struct Cache {
-    member: Member,
     inner: *mut c_void,
     methods: &'static Inner,
-    page_size: usize,
-    /// The bytes that one more page takes; 0 if the limits do not concern its pages.
+    /// The bytes that one more page takes.
     page_bytes: usize,
-    /// The size that SQLite asked for.
-    size: Cell<c_int>,
-    last_used: Cell<u32>,
+    /// Whether the limits concern its pages.
+    is_heeded: bool,
+    /// The pages that SQLite asked for, and the most that may be pinned.
+    asked: usize,
+    pin_limit: usize,
+    /// Whether it has lately had no idle page. How many are pinned can't be seen.
+    is_all_pinned: bool,
+    /// The page whose unpin ends the transaction.
+    first_page: *mut c_void,
     /// The number of the connection that opened it.
     home: u16,
-    misses: Cell<u32>,
-    /// Which of its pages are cold can't be seen, only how many in a row it has found.
-    hits_since_miss: Cell<usize>,
-    /// The epoch at which it began to go through its pages anew, the misses since, and how long the last turn took.
-    turn: Cell<(u32, usize, u32)>,
+    /// Nor can it be seen which pages are cold. A *turn* is as many fetches as it has pages, and the coldest is taken
+    /// to date from the start of the last whole one. These are the starts of that and of the present one.
+    turns_began: [u32; 2],
+    fetches_left: usize,
 }
 
-/// For the thread that is inside the gate. These are calls that SQLite could make on its cache at any time.
+/// For the thread that is inside the lock. These are calls that SQLite could make on its cache at any time.
 impl Cache {
     fn count(&self) -> c_int {
         // SAFETY: see above.
@@ -113,12 +114,15 @@ impl Cache {
         NonNull::new(unsafe { (self.methods.fetch)(self.inner, key, create) })
     }
 
-    fn with_size_at_most<T>(&self, size: c_int, work: impl FnOnce() -> T) -> T {
+    fn with_size_at_most<T>(&self, pages: usize, work: impl FnOnce() -> T) -> T {
+        if pages >= self.asked {
+            return work();
+        }
         // SAFETY: see above.
-        let set_size = |size: c_int| unsafe { (self.methods.set_size)(self.inner, size) };
-        set_size(size.min(self.size.get()));
+        let set_size = |pages: usize| unsafe { (self.methods.set_size)(self.inner, pages as c_int) };
+        set_size(pages);
         let result = work();
-        set_size(self.size.get());
+        set_size(self.asked);
         result
     }
 
@@ -126,176 +130,210 @@ impl Cache {
         self.count().max(0) as usize
     }
 
-    fn floor(&self) -> usize {
-        growth::floor_pages(self.page_bytes, 0)
+    /// Adds a page as a cache of that size would. Any of its pages may be changed ones, so it keeps to the pin limit.
+    fn add_within(&mut self, size: usize, key: c_uint, need: Need) -> Option<NonNull<c_void>> {
+        let is_near_pin_limit = need == Need::CanSpill && self.pages() > self.pin_limit / 2;
+        let size = if is_near_pin_limit { size.min(self.pin_limit) } else { size };
+        let page = self.with_size_at_most(size, || self.fetch(key, need as c_int));
+        self.is_all_pinned |= page.is_none();
+        page
     }
 
-    /// Runs a call that may free all its pages.
-    fn emptying(&self, call: impl FnOnce()) {
-        let was_large = self.pages() * self.page_size > LARGE_BYTES;
-        call();
-        if was_large {
-            calls::after_large_free();
+    #[inline]
+    fn note_fetch(&mut self) {
+        match self.fetches_left.checked_sub(1) {
+            Some(left) => self.fetches_left = left,
+            None => (self.turns_began, self.fetches_left) = ([self.turns_began[1], clock::now()], self.pages()),
         }
     }
+}
 
-    /// Whether it has an allowance and a seat.
-    fn is_in_budget(&self) -> bool {
-        self.page_bytes > 0 && self.methods.may_be_taken_from
+impl Evict for Cache {
+    const IS_NATIVE: bool = false;
+    type Progress = ();
+
+    fn is_evictable(&self) -> bool {
+        self.is_heeded && self.methods.may_be_taken_from
     }
 
-    fn settle(&self, handle: Handle) {
-        if self.is_in_budget() {
-            // SAFETY: see above.
-            unsafe { handle.settle(self.pages() * self.page_bytes, self.floor() * self.page_bytes) };
+    fn usage(&self) -> Usage {
+        let (page_bytes, held) = (self.page_bytes, self.pages() * self.page_bytes);
+        let pinned = if self.is_all_pinned { held } else { 0 };
+        Usage { page_bytes, held, pinned, asked: self.asked.saturating_mul(page_bytes) }
+    }
+
+    fn cold_since(&self) -> u32 {
+        self.turns_began[0]
+    }
+
+    fn evict(&mut self, request: Request, (): &mut ()) -> bool {
+        let before = self.pages();
+        let goal = before - request.batch_pages(self.usage());
+        if goal == before || clock::since(self.cold_since()) < request.min_age {
+            return false;
         }
+        self.with_size_at_most(goal.min(self.asked.saturating_sub(1)), || ());
+        self.is_all_pinned = self.pages() > goal;
+        !self.is_all_pinned && (before - goal) * self.page_bytes < request.bytes
     }
 
-    /// About how many epochs its coldest page has been idle, if it is used at an even rate.
-    fn coldest_age(&self) -> u32 {
-        let (began, _, last_turn) = self.turn.get();
-        last_turn.max(clock::age(began)).max(clock::age(self.last_used.get()))
+    fn clear_up((): &mut ()) -> bool {
+        false
+    }
+}
+
+impl Pages for Cache {
+    type Page = NonNull<c_void>;
+
+    fn home(&self) -> u16 {
+        self.home
     }
 
-    fn note_miss(&self, pages: usize) {
-        self.hits_since_miss.set(0);
-        self.misses.update(|misses| misses.wrapping_add(1));
-        if self.misses.get().is_multiple_of(clock::MISSES_PER_TICK) {
-            clock::tick();
-        }
-        self.turn.update(|(began, misses, last_turn)| {
-            if misses < pages { (began, misses + 1, last_turn) } else { (clock::now(), 0, clock::age(began)) }
-        });
+    fn limit_pins(&mut self, bytes: usize) {
+        self.pin_limit = bytes / self.page_bytes;
     }
+
+    fn has_spare(&self) -> bool {
+        false
+    }
+
+    fn grow(&mut self, key: u32, need: Need, _: Option<Payer>) -> Option<Self::Page> {
+        self.add_within(self.asked, key, need)
+    }
+
+    fn reuse(&mut self, key: u32, need: Need, _: Option<Payer>) -> Option<Self::Page> {
+        // The inner cache counts as full one page early.
+        self.add_within(self.pages() + 1, key, need)
+    }
+
+    fn overflow(&mut self, key: u32, payer: Option<Payer>) -> Option<Self::Page> {
+        self.reuse(key, Need::Urgent, payer)
+    }
+
+    fn victim_since(&self) -> u32 {
+        self.cold_since()
+    }
+
+    fn count_miss(&mut self, _is_reread: bool) {}
 }
 
 pub unsafe fn create(methods: &'static Inner, page_size: c_int, extra: c_int, purgeable: c_int) -> *mut c_void {
-    let Some(block) = calls::allocate(size_of::<Cache>()) else { return ptr::null_mut() };
     // SAFETY: SQLite's call, passed on.
     let inner = unsafe { (methods.create)(page_size, extra, purgeable) };
     if inner.is_null() {
-        // SAFETY: just allocated, and never shared.
-        unsafe { calls::free(block) };
         return ptr::null_mut();
     }
-    methods.live_caches.fetch_add(1, Relaxed);
-    let is_heeded = purgeable != 0 && page_size + extra > methods.buffer_slot;
-    let page_bytes = if is_heeded { (page_size + extra) as usize + PAGE_HEADER } else { 0 };
     let cache = Cache {
-        member: Member::new(shed),
         inner,
         methods,
-        page_size: page_size as usize,
-        page_bytes,
-        size: Cell::new(0),
-        last_used: Cell::new(clock::now()),
+        page_bytes: (page_size + extra) as usize + PAGE_HEADER,
+        is_heeded: purgeable != 0 && page_size + extra > methods.buffer_slot,
+        asked: 0,
+        pin_limit: usize::MAX,
+        is_all_pinned: false,
+        first_page: ptr::null_mut(),
         home: ownership::home(),
-        misses: Cell::new(0),
-        hits_since_miss: Cell::new(0),
-        turn: Cell::new((clock::now(), 0, 0)),
+        turns_began: [clock::now(); 2],
+        fetches_left: 0,
     };
-    // SAFETY: the block is new, aligned and large enough.
-    unsafe { block.start().cast().write(cache) };
-    Block::raw(Some(block))
+    let Ok(created) = member::create(cache) else {
+        // SAFETY: just created, and never shared.
+        unsafe { (methods.destroy)(inner) };
+        return ptr::null_mut();
+    };
+    methods.live_caches.fetch_add(1, Relaxed);
+    created
 }
 
-unsafe fn shed(member: NonNull<Member>, demand: Demand, batch: &mut Batch) {
-    // SAFETY: the member starts a `Cache`, whose gate the caller is inside.
-    let cache = unsafe { member.cast::<Cache>().as_ref() };
-    let before = cache.pages();
-    let is_warm = cache.hits_since_miss.get() > before && clock::age(cache.last_used.get()) < STALE;
-    let kept = match (demand.spares, demand.pick) {
-        (_, Pick::OlderThan(min_age)) if cache.coldest_age() < min_age => before,
-        (Spares::Warm(share), _) if is_warm => share / cache.page_bytes,
-        (Spares::Warm(_) | Spares::Nothing, _) => 0,
-        (Spares::Floor, _) => cache.floor(),
-        (Spares::Capacity, _) => before,
-    };
-    let goal = before.saturating_sub(demand.pages(cache.page_bytes)).max(kept);
-    if goal < before {
-        cache.with_size_at_most(goal as c_int, || ());
+/// Runs a call that may free all its pages.
+fn emptying(inside: &mut Inside<'_, Cache>, call: impl FnOnce(&Cache)) {
+    let usage = inside.cache.usage();
+    if let Some(entry) = inside.entry() {
+        entry.note_emptying();
     }
-    batch.pages_left = cache.pages();
-    batch.pages = before - batch.pages_left;
-    (batch.bytes, batch.bytes_left) = (batch.pages * cache.page_bytes, batch.pages_left * cache.page_bytes);
-    batch.has_more = batch.pages > 0 && batch.bytes < demand.bytes;
-    if batch.pages == 0 {
-        batch.cold_since = Some(clock::now().wrapping_sub(cache.coldest_age() / 2));
+    call(inside.cache);
+    if usage.held > LARGE_BYTES {
+        calls::after_large_free();
     }
-}
-
-/// Runs `work` inside the gate.
-///
-/// # Safety
-/// SQLite passed `cache` to the method that is running.
-#[inline(always)]
-unsafe fn with<T>(cache: *mut c_void, work: impl FnOnce(&Cache, Handle) -> T) -> T {
-    // SAFETY: SQLite passes what `create` returned.
-    let (cache, handle) = unsafe { (&*cache.cast::<Cache>(), Handle::new(NonNull::new_unchecked(cache.cast()))) };
-    let _inside = handle.enter();
-    work(cache, handle)
 }
 
 unsafe extern "C" fn count(cache: *mut c_void) -> c_int {
     // SAFETY: SQLite's call.
-    unsafe { with(cache, |cache, _| cache.count()) }
+    unsafe { User::<Cache>::new(cache) }.with(|inside| inside.cache.count())
 }
 
 unsafe extern "C" fn unpin(cache: *mut c_void, page: *mut c_void, discard: c_int) {
-    // SAFETY: SQLite's call, passed on.
-    unsafe { with(cache, |cache, _| (cache.methods.unpin)(cache.inner, page, discard)) }
+    // SAFETY: SQLite's call.
+    let ends_transaction = unsafe { User::<Cache>::new(cache) }.with(|inside| {
+        // SAFETY: SQLite's call, passed on.
+        unsafe { (inside.cache.methods.unpin)(inside.cache.inner, page, discard) };
+        let ends_transaction = page == inside.cache.first_page;
+        if ends_transaction {
+            (inside.cache.first_page, inside.cache.is_all_pinned) = (ptr::null_mut(), false);
+            fetch::check_in(inside);
+        }
+        ends_transaction
+    });
+    if ends_transaction {
+        reclaim::keep_to_bounds(Cache::IS_NATIVE);
+    }
 }
 
 unsafe extern "C" fn rekey(cache: *mut c_void, page: *mut c_void, old_key: c_uint, new_key: c_uint) {
     // SAFETY: SQLite's call, passed on.
-    unsafe { with(cache, |cache, _| (cache.methods.rekey)(cache.inner, page, old_key, new_key)) }
+    unsafe {
+        User::<Cache>::new(cache)
+            .with(|inside| (inside.cache.methods.rekey)(inside.cache.inner, page, old_key, new_key))
+    }
 }
 
 unsafe extern "C" fn truncate(cache: *mut c_void, first: c_uint) {
-    // SAFETY: SQLite's call, passed on; and the stake is used inside the gate.
-    unsafe {
-        with(cache, |cache, handle| {
-            let truncate = || (cache.methods.truncate)(cache.inner, first);
-            if first <= FIRST_PAGE + 1 {
-                cache.emptying(truncate);
-                handle.stake().appetite.forget();
-            } else {
-                truncate();
-            }
-            cache.settle(handle);
-        });
-    }
+    // SAFETY: SQLite's call, passed on.
+    let truncate = |cache: &Cache| unsafe { (cache.methods.truncate)(cache.inner, first) };
+    // SAFETY: SQLite's call.
+    unsafe { User::<Cache>::new(cache) }.with(|inside| {
+        if first <= FIRST_PAGE + 1 {
+            emptying(inside, truncate)
+        } else {
+            truncate(inside.cache)
+        }
+        fetch::note_truncated(inside, first);
+    });
 }
 
 unsafe extern "C" fn shrink(cache: *mut c_void) {
     // SAFETY: SQLite's call, passed on.
-    unsafe {
-        with(cache, |cache, handle| {
-            (cache.methods.shrink)(cache.inner);
-            cache.settle(handle);
-        });
-    }
+    let shrink = |cache: &Cache| unsafe { (cache.methods.shrink)(cache.inner) };
+    // SAFETY: SQLite's call.
+    unsafe { User::<Cache>::new(cache) }.with(|inside| {
+        emptying(inside, shrink);
+        fetch::note_truncated(inside, FIRST_PAGE);
+    });
     calls::shrink();
 }
 
 unsafe extern "C" fn set_size(cache: *mut c_void, size: c_int) {
-    // SAFETY: SQLite's call, passed on.
-    unsafe {
-        with(cache, |cache, handle| {
-            cache.size.set(size);
-            (cache.methods.set_size)(cache.inner, size);
-            cache.settle(handle);
-        });
-    }
+    // SAFETY: SQLite's call.
+    unsafe { User::<Cache>::new(cache) }.with(|inside| {
+        inside.cache.asked = size.max(0) as usize;
+        // SAFETY: SQLite's call, passed on.
+        unsafe { (inside.cache.methods.set_size)(inside.cache.inner, size) };
+        inside.publish();
+    });
 }
 
 unsafe extern "C" fn destroy(cache: *mut c_void) {
-    let Some(cache) = NonNull::new(cache.cast::<Cache>()) else { return };
-    // SAFETY: SQLite passes what `create` returned and gives it up, and `close` keeps takers out for good.
+    if cache.is_null() {
+        return;
+    }
+    // SAFETY: SQLite's call, passed on.
+    let destroy = |cache: &Cache| unsafe { (cache.methods.destroy)(cache.inner) };
+    // SAFETY: SQLite's call, in which it gives the cache up.
     unsafe {
-        let (inner, methods) = (cache.as_ref().inner, cache.as_ref().methods);
-        Handle::new(cache.cast()).close(|| cache.as_ref().emptying(|| (methods.destroy)(inner)));
-        methods.live_caches.fetch_sub(1, Relaxed);
+        User::<Cache>::new(cache).close(|inside| {
+            emptying(inside, destroy);
+            inside.cache.methods.live_caches.fetch_sub(1, Relaxed);
+        });
     }
 }
 
@@ -303,63 +341,30 @@ unsafe extern "C" fn fetch(cache: *mut c_void, key: c_uint, create: c_int) -> *m
     if key == FIRST_PAGE {
         control::let_kept_memory_fade();
     }
-    let find_or_add = |cache: &Cache, handle: Handle| {
-        cache.last_used.set(clock::now());
-        if key == FIRST_PAGE {
-            handle.note_use();
-        }
-        if cache.page_bytes == 0 {
-            return cache.fetch(key, create);
-        }
-        let found = cache.fetch(key, 0);
-        if found.is_some() || create == 0 {
-            cache.hits_since_miss.update(|hits| hits.wrapping_add(1));
-            return found;
-        }
-        miss(cache, handle, key, create)
-    };
+    let mut is_overdrawn = false;
     // SAFETY: SQLite's call.
-    unsafe { with(cache, find_or_add) }.map_or(ptr::null_mut(), NonNull::as_ptr)
+    let page = unsafe { User::<Cache>::new(cache) }.with(|inside| {
+        if !inside.cache.is_heeded {
+            return inside.cache.fetch(key, create);
+        }
+        inside.cache.note_fetch();
+        let page = inside.cache.fetch(key, 0).or_else(|| {
+            let fetched = miss(inside, key, Need::of(create)?)?;
+            is_overdrawn = fetched.source == Source::Overdraft;
+            Some(fetched.page)
+        })?;
+        if key == FIRST_PAGE {
+            inside.cache.first_page = page.as_ptr();
+        }
+        Some(page)
+    });
+    if is_overdrawn {
+        reclaim::keep_to_bounds(Cache::IS_NATIVE);
+    }
+    page.map_or(ptr::null_mut(), NonNull::as_ptr)
 }
 
 #[inline(never)]
-fn miss(cache: &Cache, handle: Handle, key: c_uint, create: c_int) -> Option<NonNull<c_void>> {
-    let pages = cache.pages();
-    let (can_spill, payer) = (create == 1, ownership::payer(cache.home));
-    // Any of its pages may be changed ones.
-    let most = if can_spill { ownership::most_changed_bytes(payer) / cache.page_bytes } else { usize::MAX };
-    let is_affordable = pages < most && ownership::has_room(payer, cache.page_bytes);
-    let is_full = pages < most && pages + 1 >= cache.size.get().max(0) as usize;
-    // The inner cache counts as full one page early.
-    let reuse = |create: c_int| {
-        cache.with_size_at_most((pages.min(most) as c_int).saturating_add(1), || cache.fetch(key, create))
-    };
-    if !cache.is_in_budget() {
-        let may_grow = is_full || is_affordable && pressure::excess_over_soft_limit(cache.page_bytes).is_none();
-        return if may_grow { cache.fetch(key, create) } else { reuse(create) };
-    }
-    // SAFETY: the caller is inside the gate.
-    let stake = unsafe { handle.stake() };
-    let mut needy = Needy { stake, seat: handle.seat(), page_bytes: cache.page_bytes, size: 0, is_crowded: can_spill };
-    let may_grow = is_full || is_affordable && needy.may_grow(|| cache.coldest_age());
-    let mut page = relief::with_urgency(Urgency::Optional, || {
-        if !may_grow || needy.stake.allowance.lost() > 0 {
-            needy.stake.appetite.note_miss(key, pages, true);
-        }
-        let mut page = if may_grow { cache.fetch(key, create) } else { None };
-        if page.is_none() {
-            page = reuse(create);
-        }
-        if page.is_none() && can_spill && is_affordable && needy.is_owed_room(pages * cache.page_bytes) {
-            page = cache.fetch(key, create);
-        }
-        page
-    });
-    if page.is_none() && !can_spill {
-        page = handle.while_stuck(|| relief::with_urgency(Urgency::Page, || reuse(create)));
-    }
-    cache.note_miss(pages);
-    cache.settle(handle);
-    handle.note_owner(payer.map_or(0, |payer| payer.row.id()));
-    page
+fn miss(inside: &mut Inside<'_, Cache>, key: c_uint, need: Need) -> Option<Fetched<NonNull<c_void>>> {
+    fetch::miss(inside, key, need)
 }

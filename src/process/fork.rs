@@ -3,13 +3,13 @@
 //! A signal handler may fork while its own thread is inside the library. Then nothing is held: with one
 //! thread the child just finishes the interrupted call, and with more, POSIX lets it do little but exec.
 
-use crate::allocator::{LEDGER, control, pressure, threads};
+use crate::allocator::{LEDGER, control, pressure, relief, threads};
 use crate::backends::{self, heap};
 use crate::os::lock::{self, ForkLock};
 use crate::os::tls::FORKS;
 use crate::os::{loader, thread};
 use crate::owners::{table, trace};
-use crate::pagecache::budget;
+use crate::pagecache::pool;
 use crate::serve::mutexes::IN_MALLOC_MUTEX;
 use crate::serve::registry;
 use crate::{figures, slot};
@@ -31,9 +31,9 @@ pub fn interrupted_us() -> bool {
 
 fn locks_above_ledger() -> [&'static dyn ForkLock; 10] {
     let [life_cycle, serial, limits, custom_ledger] = slot::fork_locks();
-    let (registry, loader, budget) = (registry::fork_lock(), loader::fork_lock(), budget::fork_lock());
+    let (registry, loader, caches) = (registry::fork_lock(), loader::fork_lock(), pool::fork::lock());
     let (users, stats_file, in_force) = (control::fork_lock(), figures::fork_lock(), pressure::fork_lock());
-    [life_cycle, serial, registry, loader, limits, custom_ledger, budget, users, stats_file, in_force]
+    [life_cycle, serial, registry, loader, limits, custom_ledger, caches, users, stats_file, in_force]
 }
 
 /// `FORKS` has a bit for each fork under way on this thread, the latest lowest: whether it holds the locks.
@@ -77,9 +77,12 @@ unsafe extern "C" fn resume() {
 unsafe extern "C" fn resume_child() {
     // SAFETY: follows `prepare`.
     if unsafe { finish() } {
-        // SAFETY: this is the child, and has only this thread.
-        unsafe { threads::drop_others() };
-        budget::forget_other_threads();
+        // SAFETY: this is the child, and has only this thread. The locks were held.
+        unsafe {
+            threads::drop_others();
+            pool::fork::forget_other_threads();
+        }
+        relief::forget_other_threads();
         IN_MALLOC_MUTEX.reset();
         loader::note_fork();
         figures::leave_parents_file();

@@ -60,7 +60,11 @@ pub fn creating_cache(served: &Served) {
 /// Has `allocate` make a recursive mutex, which may be a new connection's.
 pub fn allocate_mutex(served: &'static Served, allocate: impl FnOnce() -> *mut c_void) -> *mut c_void {
     let mutexes = &served.setup.mutexes;
-    let is_tracked = table::is_tracking() && served.phase.get() == Phase::Running && served.has_mutexes();
+    let may_be_a_connections = served.phase.get() == Phase::Running && served.has_mutexes();
+    let is_tracked = may_be_a_connections && table::is_tracking();
+    if may_be_a_connections && !is_tracked {
+        table::note_untracked_connection();
+    }
     let row = if is_tracked { table::open(Kind::Connection, 0, &name::EMPTY) } else { None };
     let Some(row) = row else { return allocate() };
     threads::leave_fast_paths();

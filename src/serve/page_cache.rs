@@ -3,12 +3,15 @@
 use super::connections;
 use super::served::{self, NotOurs, Pages, Served};
 use super::warning::Name;
-use crate::allocator::{LEDGER, pressure};
+use crate::allocator::LEDGER;
+use crate::allocator::pressure::{self, Cause, Relieved};
 use crate::ffi::PageCacheMethods;
 use crate::os::stderr;
 use crate::owners::table;
+use crate::pagecache::counters;
+use crate::pagecache::native::methods;
+use crate::pagecache::pool::reclaim;
 use crate::pagecache::wrapped::{self, Inner};
-use crate::pagecache::{budget, counters, methods};
 use crate::settings::{self, PageCache};
 use core::ffi::{c_int, c_void};
 use core::ptr;
@@ -170,18 +173,19 @@ pub unsafe fn create(served: &'static Served, page_size: c_int, extra: c_int, pu
 }
 
 pub fn release_at_most(bytes: usize) -> usize {
-    let released = budget::release_at_most(bytes);
+    let released = reclaim::release_at_most(bytes);
     // SQLite stops only once it has freed what it was asked to, which may be nearly a page more.
     let rest = (bytes - released).saturating_sub(pressure::MARGIN);
     released + if rest > 0 { release_from_shared_list(rest, false) } else { 0 }
 }
 
-fn release_idle_pages(bytes: usize, cause: pressure::Cause) -> usize {
-    match budget::relieve(bytes, cause) {
+fn release_idle_pages(bytes: usize, cause: Cause) -> Relieved {
+    let mut relieved = reclaim::relieve(bytes, cause);
+    if relieved.bytes == 0 && !matches!(cause, Cause::Owner(_) | Cause::SoftLimit { is_strict: false }) {
         // Unless another copy allocates too, the call that led here is one of that SQLite's own.
-        0 if !matches!(cause, pressure::Cause::Owner(_)) => release_from_shared_list(bytes, LEDGER.aside() == 0),
-        released => released,
+        relieved.bytes = release_from_shared_list(bytes, LEDGER.aside() == 0);
     }
+    relieved
 }
 
 /// For a SQLite that was built to manage memory, and has its own cache. With MEMSTATUS off it holds no

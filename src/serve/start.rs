@@ -200,7 +200,7 @@ pub fn forget(served: &Served) {
     if served.is_first() {
         crate::allocator::library_block::release();
         // What it leaked is no part of the next copy's use.
-        crate::pagecache::budget::release_at_least(usize::MAX);
+        crate::pagecache::pool::reclaim::release_at_least(usize::MAX);
         let ledger = &crate::allocator::LEDGER;
         ledger.set_aside(ledger.figures(None).bytes - ledger.aside());
     }

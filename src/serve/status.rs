@@ -7,7 +7,8 @@ use crate::ffi::{
     SQLITE_STATUS_PAGECACHE_SIZE,
 };
 use crate::ledger::{Mark, Status};
-use crate::pagecache::{budget, counters};
+use crate::pagecache::counters;
+use crate::pagecache::pool::reclaim;
 use core::ffi::c_int;
 
 /// The codes that the ledger answers.
@@ -82,5 +83,5 @@ pub fn release_memory(served: &Served, bytes: c_int) -> Option<c_int> {
     if !served.is_first() || served.pages.get() != Pages::Sqalloc || !served.sqlite.manages_memory {
         return None;
     }
-    Some(budget::release_at_least(bytes.try_into().unwrap_or(usize::MAX)).try_into().unwrap_or(c_int::MAX))
+    Some(reclaim::release_at_least(bytes.try_into().unwrap_or(usize::MAX)).try_into().unwrap_or(c_int::MAX))
 }

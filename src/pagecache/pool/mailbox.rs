@@ -1,11 +1,11 @@
-//! Where a taker leaves a request for a cache's owner, and finds the answer.
+//! Where a reclaimer leaves a request for a cache's user, and finds the answer.
 //!
-//! `tests/budget_model.rs` compiles this file against loom's version of `sync`.
+//! `tests/pool_model.rs` compiles this file against loom's version of `sync`.
 
 use super::sync::{AtomicU8, UnsafeCell};
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
-/// The contents are the taker's when it is empty, nobody's when posted, and the owner's when opened.
+/// The contents are the reclaimer's when it is empty, nobody's when posted, and the user's when opened.
 const EMPTY: u8 = 0;
 const POSTED: u8 = 1;
 const OPENED: u8 = 2;
@@ -24,7 +24,7 @@ impl<T> Mailbox<T> {
     /// Returns false if an earlier request is still there.
     ///
     /// # Safety
-    /// The caller is the one taker.
+    /// The caller is the one reclaimer.
     pub unsafe fn post(&self, request: T) -> bool {
         if self.state.load(Acquire) != EMPTY {
             return false;
@@ -35,18 +35,18 @@ impl<T> Mailbox<T> {
         true
     }
 
-    /// For the taker. Returns false if the owner has opened the request.
+    /// For the reclaimer. Returns false if the user has opened the request.
     pub fn withdraw(&self) -> bool {
         self.state.compare_exchange(POSTED, EMPTY, Relaxed, Relaxed).is_ok()
     }
 
     /// # Safety
-    /// The caller is the one taker, which has posted a request and not withdrawn it.
+    /// The caller is the one reclaimer, which has posted a request and not withdrawn it.
     pub unsafe fn answer(&self) -> Option<usize> {
         if self.state.load(Acquire) != EMPTY {
             return None;
         }
-        // SAFETY: the owner has emptied it, and only the caller can change that.
+        // SAFETY: the user has emptied it, and only the caller can change that.
         Some(self.answer.with_mut(|answer| unsafe { *answer }))
     }
 
@@ -54,12 +54,12 @@ impl<T> Mailbox<T> {
         self.state.load(Relaxed) == POSTED
     }
 
-    /// For the owner: has `serve` deal with the request, if there is one.
+    /// For the user: has `serve` deal with the request, if there is one.
     pub fn serve(&self, serve: impl FnOnce(T) -> usize) {
         if self.state.compare_exchange(POSTED, OPENED, Acquire, Relaxed).is_err() {
             return;
         }
-        // SAFETY: while it is open, the taker leaves both cells alone.
+        // SAFETY: while it is open, the reclaimer leaves both cells alone.
         let answer = self.request.with_mut(|request| unsafe { (*request).take() }).map_or(0, serve);
         // SAFETY: as above.
         self.answer.with_mut(|place| unsafe { *place = answer });

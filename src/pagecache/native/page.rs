@@ -1,13 +1,17 @@
-//! One page in memory.
+//! One page in memory: a buffer and a record.
 //!
 //! ```text
-//!   | the database page | 16 zero bytes | Header | SQLite's extra bytes |
+//!   | the database page | 16 zero bytes |      | Header | SQLite's extra bytes |
 //! ```
 //!
-//! On a corrupt file SQLite reads up to 16 bytes past a page, and may return what it read.
+//! On a corrupt file SQLite reads up to 16 bytes past a page, and may return what it read. Reading a page writes to
+//! its record, so a slab keeps those apart from the buffers, which a forked child then need not copy.
 
-use super::list::{Linked, Links};
 use crate::os::memory;
+use crate::pagecache::fetch::FIRST_PAGE;
+use crate::pagecache::ownership::Owned;
+use crate::pagecache::policy::list::{Linked, Links};
+use crate::pagecache::policy::replacement::{Frame, Standing};
 use core::cell::Cell;
 use core::ffi::c_void;
 use core::ops::Deref;
@@ -15,7 +19,7 @@ use core::ptr::{self, NonNull};
 
 const GUARD: usize = 16;
 
-/// Only the thread that is inside the cache's gate uses the cells.
+/// Only the thread that is inside the cache's lock uses the cells.
 #[repr(C)]
 pub struct Header {
     /// These two are `sqlite3_pcache_page`.
@@ -24,13 +28,11 @@ pub struct Header {
     /// The next page in its bucket of the table, or among the store's spares.
     pub chain: Cell<Option<Page>>,
     pub key: Cell<u32>,
-    /// The order's clock when it last placed the page.
-    pub placed_at: Cell<u32>,
-    /// The clock's epoch when it was last unpinned.
+    standing: Standing,
+    /// The pool's clock when it was last unpinned.
     pub idle_since: Cell<u32>,
     pub is_pinned: Cell<bool>,
-    pub standing: Cell<Standing>,
-    pub queued: Cell<Queued>,
+    pub listed: Cell<Listed>,
     /// Its place in its slab; `LOOSE` if it is a block of its own.
     pub slot: u8,
     /// The number of the owner that pays for it.
@@ -41,27 +43,37 @@ pub struct Header {
 pub const LINKS_AT: usize = core::mem::offset_of!(Header, links);
 pub const LOOSE: u8 = u8::MAX;
 
-/// The page that SQLite holds from the start of each transaction to its end.
-pub const FIRST_PAGE: u32 = 1;
-
-/// Whether a page is in one of the order's queues.
+/// Whether a page is in one of the replacement policy's lists.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Queued {
+pub enum Listed {
     No,
     Yes,
     /// It is, and its unpin takes the slow path all the same, since that ends a transaction.
     AsFirstPage,
 }
 
-/// What the order knows of a page's use.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Standing {
-    /// Used once.
-    New,
-    /// Used again, but still in the place that it had before.
-    Noticed,
-    /// Used again, and placed accordingly.
-    Proven,
+/// The sizes of a page's two parts, which are multiples of 8.
+#[derive(Clone, Copy)]
+pub struct Layout {
+    pub buffer: usize,
+    pub record: usize,
+}
+
+impl Layout {
+    pub fn new(page_size: usize, extra: usize) -> Self {
+        let record = size_of::<Header>() + extra.max(size_of::<usize>());
+        Self { buffer: page_size.next_multiple_of(8) + GUARD, record: record.next_multiple_of(8) }
+    }
+
+    pub fn page_size(self) -> usize {
+        self.buffer - GUARD
+    }
+
+    /// The bytes that a page takes in all.
+    #[inline(always)]
+    pub fn stride(self) -> usize {
+        self.buffer + self.record
+    }
 }
 
 /// A live page. A handle is not used after its page has gone back to the store.
@@ -70,28 +82,22 @@ pub enum Standing {
 pub struct Page(NonNull<Header>);
 
 impl Page {
-    /// The bytes that a page takes in all.
-    pub fn footprint(page_size: usize, extra: usize) -> usize {
-        page_size + GUARD + size_of::<Header>() + extra.max(size_of::<usize>()).next_multiple_of(8)
-    }
-
     /// # Safety
-    /// The caller has the page's footprint at `buffer`. That and `page_size` are multiples of 8.
-    pub unsafe fn create(buffer: NonNull<u8>, page_size: usize, slot: u8) -> Self {
+    /// The caller has the layout's two parts at these addresses, which are multiples of 8.
+    pub unsafe fn create(buffer: NonNull<u8>, record: NonNull<u8>, layout: Layout, slot: u8) -> Self {
         // SAFETY: the layout above, in the caller's memory.
         unsafe {
-            buffer.add(page_size).write_bytes(0, GUARD);
-            let header = buffer.add(page_size + GUARD).cast::<Header>();
+            buffer.add(layout.page_size()).write_bytes(0, GUARD);
+            let header = record.cast::<Header>();
             header.write(Header {
                 buffer,
                 extra: header.add(1).cast(),
                 chain: Cell::new(None),
                 key: Cell::new(0),
-                placed_at: Cell::new(0),
+                standing: Standing::default(),
                 idle_since: Cell::new(0),
                 is_pinned: Cell::new(false),
-                standing: Cell::new(Standing::New),
-                queued: Cell::new(Queued::No),
+                listed: Cell::new(Listed::No),
                 slot,
                 owner: Cell::new(0),
                 links: Links::none(),
@@ -109,10 +115,13 @@ impl Page {
     }
 
     /// # Safety
-    /// [`create`](Self::create) made a page there with this size, and it is live.
-    pub unsafe fn at(buffer: NonNull<u8>, page_size: usize) -> Self {
-        // SAFETY: the caller's promise.
-        Self(unsafe { buffer.add(page_size + GUARD) }.cast())
+    /// [`create`](Self::create) made a page with its record there, and it is live.
+    pub unsafe fn at(record: NonNull<u8>) -> Self {
+        Self(record.cast())
+    }
+
+    pub fn record(self) -> NonNull<u8> {
+        self.0.cast()
     }
 
     /// As SQLite's `sqlite3_pcache_page *`.
@@ -128,15 +137,15 @@ impl Page {
     /// SQLite reads its extra bytes next, and then the page's own header. Asked for together, the cache
     /// lines come in the time of one.
     #[inline(always)]
-    pub fn prefetch(self, page_size: usize) {
+    pub fn prefetch(self) {
         let header = self.0.as_ptr().cast::<u8>().cast_const();
         [64, 128, 192].into_iter().for_each(|offset| memory::prefetch(header.wrapping_add(offset)));
-        memory::prefetch(header.wrapping_sub(page_size + GUARD));
+        memory::prefetch(self.buffer.as_ptr());
     }
 
     /// Tells SQLite that the content is not that of the page's key.
     pub fn mark_as_new(self) {
-        // SAFETY: the footprint has room for an aligned pointer there.
+        // SAFETY: the record has room for an aligned pointer there.
         unsafe { self.extra.cast::<usize>().write(0) }
     }
 }
@@ -148,6 +157,40 @@ impl Deref for Page {
     fn deref(&self) -> &Header {
         // SAFETY: the type's invariant.
         unsafe { self.0.as_ref() }
+    }
+}
+
+impl Frame for Page {
+    #[inline(always)]
+    fn key(self) -> u32 {
+        self.key.get()
+    }
+
+    #[inline(always)]
+    fn is_pinned(self) -> bool {
+        self.is_pinned.get()
+    }
+
+    #[inline(always)]
+    fn standing(&self) -> &Standing {
+        &self.standing
+    }
+
+    #[inline(always)]
+    fn set_listed(self, is_listed: bool) -> bool {
+        let listed = match is_listed {
+            true if self.key.get() == FIRST_PAGE => Listed::AsFirstPage,
+            true => Listed::Yes,
+            false => Listed::No,
+        };
+        self.listed.replace(listed) != Listed::No
+    }
+}
+
+impl Owned for Page {
+    #[inline(always)]
+    fn owner(&self) -> &Cell<u16> {
+        &self.owner
     }
 }
 

@@ -3,9 +3,9 @@
 //! The low bits of a number are its bucket, so the pages of a database that fits never collide. The high
 //! bits shift that, so numbers that are far apart do not collide either.
 
-use super::array::Array;
 use super::page::Page;
 use crate::os::memory;
+use crate::pagecache::array::Array;
 use core::{iter, mem};
 
 const LEAST_BITS: u32 = 4;
@@ -108,9 +108,13 @@ impl Table {
         }
     }
 
-    /// As [`pages`](Self::pages), for one bucket. `None` past the last.
-    pub fn pages_in(&self, bucket: usize) -> Option<impl Iterator<Item = Page> + use<>> {
-        self.buckets.get(bucket).map(|&first| chain(first))
+    pub fn buckets(&self) -> usize {
+        self.buckets.len()
+    }
+
+    /// As [`pages`](Self::pages), for one bucket. The buckets go round.
+    pub fn pages_in(&self, bucket: usize) -> impl Iterator<Item = Page> + use<> {
+        chain(self.buckets[bucket % self.buckets.len()])
     }
 
     /// Each page is left before it is passed on, so the caller may free it.

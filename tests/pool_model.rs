@@ -1,28 +1,28 @@
-//! The source of the protocol between a page cache's owner and its takers, run by loom through every
-//! interleaving: the gate, the mailbox, and the claim on a seat.
+//! The source of the protocol between a page cache's user and its reclaimers, run by loom through every
+//! interleaving: the lock, the mailbox, and the claim on an entry.
 
 #![allow(dead_code)]
 
-#[path = "../src/pagecache/gate.rs"]
-mod gate;
-#[path = "../src/pagecache/mailbox.rs"]
+#[path = "../src/pagecache/pool/claim.rs"]
+mod claim;
+#[path = "../src/pagecache/pool/lock.rs"]
+mod lock;
+#[path = "../src/pagecache/pool/mailbox.rs"]
 mod mailbox;
 #[path = "model/sync.rs"]
 mod sync;
-#[path = "../src/pagecache/tenancy.rs"]
-mod tenancy;
 
-use gate::Gate;
+use claim::Claim;
+use lock::BiasedLock;
 use loom::thread;
 use mailbox::Mailbox;
 use std::sync::Arc;
 use sync::{AtomicU8, UnsafeCell};
-use tenancy::Tenancy;
 
 /// Loom fails if two threads' accesses to the pages are unordered, or if the block is freed beside any use.
 struct Cache {
-    tenancy: Tenancy,
-    gate: Gate,
+    claim: Claim,
+    lock: BiasedLock,
     mailbox: Mailbox<usize>,
     pages: UnsafeCell<usize>,
     is_freed: UnsafeCell<bool>,
@@ -35,14 +35,14 @@ impl Cache {
     fn with(pages: usize) -> Arc<Self> {
         let (pages, is_freed) = (UnsafeCell::new(pages), UnsafeCell::new(false));
         let cache =
-            Self { tenancy: Tenancy(AtomicU8::new(0)), gate: Gate::new(), mailbox: Mailbox::new(), pages, is_freed };
-        cache.tenancy.occupy();
+            Self { claim: Claim(AtomicU8::new(0)), lock: BiasedLock::new(), mailbox: Mailbox::new(), pages, is_freed };
+        cache.claim.occupy();
         Arc::new(cache)
     }
 
     /// Returns how many there were.
     fn change_pages(&self, change: impl FnOnce(usize) -> usize) -> usize {
-        // SAFETY: the caller is inside the gate.
+        // SAFETY: the caller is inside the lock.
         self.pages.with_mut(|pages| unsafe { pages.replace(change(*pages)) })
     }
 
@@ -60,17 +60,17 @@ impl Cache {
         assert!(!self.is_freed.with_mut(|is_freed| unsafe { is_freed.replace(true) }));
     }
 
-    /// The same steps as the owner's. Returns the pages that it dropped for a taker.
+    /// The same steps as the user's. Returns the pages that it dropped for a reclaimer.
     fn add_a_page(&self) -> usize {
         let mut dropped = 0;
-        let inside = self.gate.try_enter().unwrap_or_else(|| {
-            drop(self.gate.enter());
+        let inside = self.lock.try_enter().unwrap_or_else(|| {
+            drop(self.lock.enter());
             self.mailbox.serve(|most| {
-                let _inside = self.gate.enter();
+                let _inside = self.lock.enter();
                 dropped = self.drop_pages(most);
                 dropped
             });
-            self.gate.enter()
+            self.lock.enter()
         });
         self.change_pages(|pages| pages + 1);
         drop(inside);
@@ -78,28 +78,28 @@ impl Cache {
     }
 
     fn close(&self) {
-        std::mem::forget(self.gate.enter());
+        std::mem::forget(self.lock.enter());
         self.drop_pages(usize::MAX);
-        if self.tenancy.leave() {
+        if self.claim.leave() {
             self.free_block();
         }
     }
 
-    /// Runs `work` as the one taker, if the caller can be that.
+    /// Runs `work` as the one reclaimer, if the caller can be that.
     fn claiming(&self, work: impl FnOnce() -> usize) -> usize {
-        if !self.tenancy.claim() {
+        if !self.claim.try_take() {
             return 0;
         }
         let taken = work();
         self.use_block();
-        if self.tenancy.release() {
+        if self.claim.release() {
             self.free_block();
         }
         taken
     }
 
     fn seize(&self, most: usize) -> usize {
-        self.claiming(|| self.gate.try_seize().map_or(0, |_seized| self.drop_pages(most)))
+        self.claiming(|| self.lock.try_seize().map_or(0, |_seized| self.drop_pages(most)))
     }
 }
 
@@ -109,24 +109,24 @@ fn spawn<T: 'static>(cache: &Arc<Cache>, work: impl FnOnce(&Cache) -> T + 'stati
 }
 
 #[test]
-fn a_taker_and_the_owner_are_never_inside_together() {
+fn a_reclaimer_and_the_user_are_never_inside_together() {
     sync::check(|| {
         let cache = Cache::with(0);
-        let owner = spawn(&cache, |cache| cache.add_a_page() + cache.add_a_page());
+        let user = spawn(&cache, |cache| cache.add_a_page() + cache.add_a_page());
         let taken = cache.seize(9) + cache.seize(9);
-        owner.join().unwrap();
+        user.join().unwrap();
         assert_eq!(cache.seize(9), 2 - taken, "an idle cache can always be seized");
     });
 }
 
-/// A wait for an owner that never leaves would be a deadlock, which loom reports.
+/// A wait for a user that never leaves would be a deadlock, which loom reports.
 #[test]
-fn a_taker_does_not_wait_for_an_owner_that_is_stopped() {
+fn a_reclaimer_does_not_wait_for_a_user_that_is_stopped() {
     sync::check(|| {
         let cache = Cache::with(2);
-        let owner = spawn(&cache, |cache| std::mem::forget(cache.gate.enter()));
+        let user = spawn(&cache, |cache| std::mem::forget(cache.lock.enter()));
         let taken = cache.seize(1);
-        owner.join().unwrap();
+        user.join().unwrap();
         assert!(taken <= 1 && cache.seize(1) == 0);
     });
 }
@@ -135,11 +135,11 @@ fn a_taker_does_not_wait_for_an_owner_that_is_stopped() {
 fn a_request_is_either_withdrawn_or_answered() {
     sync::check(|| {
         let cache = Cache::with(5);
-        let owner = spawn(&cache, Cache::add_a_page);
+        let user = spawn(&cache, Cache::add_a_page);
         let answer = cache.claiming(|| {
-            // SAFETY: this is the one taker.
+            // SAFETY: this is the one reclaimer.
             assert!(unsafe { cache.mailbox.post(2) });
-            cache.gate.ring();
+            cache.lock.ring();
             if cache.mailbox.withdraw() {
                 return 0;
             }
@@ -151,32 +151,32 @@ fn a_request_is_either_withdrawn_or_answered() {
                 }
             }
         });
-        assert_eq!(owner.join().unwrap(), answer);
+        assert_eq!(user.join().unwrap(), answer);
         assert_eq!(cache.seize(9), 6 - answer);
     });
 }
 
 #[test]
-fn a_request_that_is_left_is_served_once_beside_the_next_taker() {
+fn a_request_that_is_left_is_served_once_beside_the_next_reclaimer() {
     sync::check(|| {
         let cache = Cache::with(5);
         // SAFETY: no other thread has started.
         assert!(unsafe { cache.mailbox.post(2) });
-        cache.gate.ring();
-        let owner = spawn(&cache, Cache::add_a_page);
+        cache.lock.ring();
+        let user = spawn(&cache, Cache::add_a_page);
         let taken = cache.seize(1);
-        assert_eq!(owner.join().unwrap(), 2);
+        assert_eq!(user.join().unwrap(), 2);
         assert_eq!(cache.seize(9), 4 - taken);
     });
 }
 
 #[test]
-fn a_cache_that_closes_among_takers_is_freed_once_and_last() {
+fn a_cache_that_closes_among_reclaimers_is_freed_once_and_last() {
     sync::check(|| {
         let cache = Cache::with(2);
-        let (owner, other) = (spawn(&cache, Cache::close), spawn(&cache, |cache| cache.seize(1)));
+        let (user, other) = (spawn(&cache, Cache::close), spawn(&cache, |cache| cache.seize(1)));
         cache.seize(1);
-        owner.join().unwrap();
+        user.join().unwrap();
         other.join().unwrap();
         // SAFETY: the other threads have ended.
         assert!(cache.is_freed.with(|is_freed| unsafe { *is_freed }));

@@ -4,10 +4,7 @@
 //! and go with each query. The rest are in slabs that no other cache shares, so they all go back when the
 //! cache is closed. Either way, each page is counted and limited as one block.
 
-use super::counters::Share;
-use super::list::List;
-use super::ownership::Refunds;
-use super::page::{LOOSE, Page};
+use super::page::{LOOSE, Layout, Page};
 use super::slab::{MAX_SLOTS, Slab};
 use crate::allocator::{calls, control, wipe};
 use crate::backends::block::Block;
@@ -15,6 +12,9 @@ use crate::backends::fault;
 use crate::backends::heap::Use;
 use crate::ledger::Change;
 use crate::owners::table;
+use crate::pagecache::counters::Tally;
+use crate::pagecache::ownership::Refunds;
+use crate::pagecache::policy::list::List;
 use core::ops::RangeInclusive;
 
 /// Up to this size, a cache has no slab.
@@ -26,40 +26,40 @@ const SLAB_SHARE: usize = 16;
 const SLAB_BYTES: RangeInclusive<usize> = 64 << 10..=272 << 10;
 /// Free slots may stay resident up to this many bytes, plus a sixteenth of the cache.
 const STALE_BYTES: usize = 288 << 10;
-/// The slabs that are looked at for one step of hollowing.
-const HOLLOWED_AT_ONCE: usize = 2;
+/// The slabs that are looked at for one step of purging.
+const PURGED_AT_ONCE: usize = 2;
 
 /// When a cache above this size is closed, the heap is shrinking.
 pub const LARGE_BYTES: usize = 4 << 20;
 
 pub struct Store {
-    page_size: usize,
+    layout: Layout,
     stride: usize,
     /// Slabs with a free slot, and without.
     open: List<Slab>,
     full: List<Slab>,
     loose: usize,
     stale_slots: usize,
-    /// The slabs that are still to be looked at in this round of hollowing.
-    to_hollow: usize,
+    /// The slabs that are still to be looked at in this round of purging.
+    to_purge: usize,
     /// Pages that hold nothing, but stay counted.
     first_spare: Option<Page>,
     spares: usize,
-    spoils: Spoils,
-    share: Share,
+    deferred: DeferredFrees,
+    tally: Tally,
 }
 
-/// What freed pages have left behind. Giving it back takes the heap's locks, so a taker does that once it has
+/// What freed pages have left behind. Giving it back takes the heap's locks, so a reclaimer does that once it has
 /// left the cache.
 #[derive(Default)]
-pub struct Spoils {
+pub struct DeferredFrees {
     slabs: List<Slab>,
     pages: usize,
     stride: usize,
     refunds: Refunds,
 }
 
-impl Spoils {
+impl DeferredFrees {
     pub fn free(mut self) {
         self.refunds.pay();
         if self.slabs.len() > 0 {
@@ -75,25 +75,21 @@ impl Spoils {
 
 impl Store {
     pub fn new(page_size: usize, extra: usize) -> Self {
-        let stride = Page::footprint(page_size, extra);
+        let layout = Layout::new(page_size, extra);
+        let stride = layout.stride();
         Self {
-            page_size,
+            layout,
             stride,
             open: List::EMPTY,
             full: List::EMPTY,
             loose: 0,
             stale_slots: 0,
-            to_hollow: 0,
+            to_purge: 0,
             first_spare: None,
             spares: 0,
-            spoils: Spoils::default(),
-            share: Share::new(stride),
+            deferred: DeferredFrees::default(),
+            tally: Tally::new(stride),
         }
-    }
-
-    #[inline(always)]
-    pub fn page_size(&self) -> usize {
-        self.page_size
     }
 
     /// The bytes that one page takes.
@@ -103,7 +99,7 @@ impl Store {
 
     /// Its pages, spares included.
     pub fn pages(&self) -> usize {
-        self.share.pages()
+        self.tally.pages()
     }
 
     pub fn bytes(&self) -> usize {
@@ -114,8 +110,8 @@ impl Store {
         self.spares
     }
 
-    pub fn share(&self) -> &Share {
-        &self.share
+    pub fn tally(&self) -> &Tally {
+        &self.tally
     }
 
     pub fn allocate(&mut self, is_tight: bool) -> Option<Page> {
@@ -132,7 +128,7 @@ impl Store {
             }
             _ => self.allocate_loose(),
         }?;
-        self.share.grow();
+        self.tally.grow();
         Some(page)
     }
 
@@ -140,7 +136,7 @@ impl Store {
         let block = calls::allocate_for_nobody(self.stride)?;
         self.loose += 1;
         // SAFETY: the block is new, aligned and large enough.
-        Some(unsafe { Page::create(block.start(), self.page_size, LOOSE) })
+        Some(unsafe { Page::create(block.start(), block.start().add(self.layout.buffer), self.layout, LOOSE) })
     }
 
     fn add_slab(&mut self, bytes: usize) -> Option<Slab> {
@@ -156,17 +152,16 @@ impl Store {
     fn cut(&mut self, slab: Slab) -> Option<Page> {
         if !calls::book(Change { bytes: self.stride as i64, blocks: 1, request: self.stride as i64 }) {
             self.retire_if_unused(slab);
-            self.take_spoils().free();
+            self.take_deferred().free();
             return None;
         }
         self.stale_slots -= slab.stale_slots().min(1);
-        let (buffer, slot) = slab.take(self.stride);
+        let page = slab.take(self.layout);
         if slab.is_full() {
             self.open.remove(slab);
             self.full.push_last(slab);
         }
-        // SAFETY: the slot is ours, aligned and a stride long.
-        Some(unsafe { Page::create(buffer, self.page_size, slot) })
+        Some(page)
     }
 
     /// # Safety
@@ -175,7 +170,7 @@ impl Store {
         // SAFETY: the caller gives the page's content up.
         unsafe {
             if wipe::is_on() {
-                wipe::clear(page.buffer(), self.page_size);
+                wipe::clear(page.buffer(), self.layout.page_size());
             }
         }
     }
@@ -205,13 +200,13 @@ impl Store {
         true
     }
 
-    /// [`take_spoils`](Self::take_spoils) has to follow.
+    /// [`take_deferred`](Self::take_deferred) has to follow.
     ///
     /// # Safety
     /// The page is this store's, and is not used again.
     pub unsafe fn free(&mut self, page: Page) {
-        self.share.shrink();
-        self.spoils.refunds.add(page, self.stride);
+        self.tally.shrink();
+        self.deferred.refunds.add(page, self.stride);
         if page.slot == LOOSE {
             self.loose -= 1;
             // SAFETY: `allocate_loose` made the page at the start of a block.
@@ -220,7 +215,7 @@ impl Store {
         // SAFETY: the caller's promise, and `cut` made the page in that slot.
         let slab = unsafe {
             self.wipe(page);
-            Slab::holding(page.buffer(), page.slot, self.stride)
+            Slab::holding(page, self.layout)
         };
         if slab.is_full() {
             self.full.remove(slab);
@@ -228,7 +223,7 @@ impl Store {
         }
         slab.give(page.slot);
         self.stale_slots += 1;
-        self.spoils.pages += 1;
+        self.deferred.pages += 1;
         self.retire_if_unused(slab);
     }
 
@@ -236,54 +231,53 @@ impl Store {
         if slab.is_unused() {
             self.open.remove(slab);
             self.stale_slots -= slab.stale_slots();
-            self.spoils.slabs.push_last(slab);
+            self.deferred.slabs.push_last(slab);
         }
     }
 
-    pub fn take_spoils(&mut self) -> Spoils {
-        self.share.publish();
-        Spoils { stride: self.stride, ..core::mem::take(&mut self.spoils) }
+    pub fn take_deferred(&mut self) -> DeferredFrees {
+        self.tally.publish();
+        DeferredFrees { stride: self.stride, ..core::mem::take(&mut self.deferred) }
     }
 
-    pub fn is_mostly_slabs(&self) -> bool {
-        self.pages() > self.loose + self.loose / 4
+    /// The idle pages to evict along with one of its own, so that a whole slab comes free: those of a slab that already
+    /// has free slots, or else those of the page's. It has no spares. The caller may free each page as it comes.
+    pub fn idle_neighbours(&mut self, page: Page) -> Option<impl Iterator<Item = Page> + use<>> {
+        debug_assert!(self.spares == 0);
+        let layout = self.layout;
+        let slab = match self.open.first() {
+            Some(slab) if slab.pages(layout).all(|page| !page.is_pinned.get()) => slab,
+            in_use => {
+                in_use.into_iter().for_each(|slab| self.pass_over(slab));
+                // SAFETY: the page is this store's, and not a block of its own.
+                (page.slot != LOOSE).then(|| unsafe { Slab::holding(page, layout) })?
+            }
+        };
+        Some(slab.pages(layout).filter(|page| !page.is_pinned.get()))
     }
 
-    /// A slab that might be emptied: first one that already has free slots, and then full ones.
-    pub fn candidate(&self, turn: usize) -> Option<Slab> {
-        if turn < 2 || self.full.len() == 0 { self.open.first() } else { self.full.first() }
-    }
-
-    /// Lets the other slabs be candidates first.
-    pub fn pass_over(&mut self, slab: Slab) {
-        let list = if slab.is_full() { &mut self.full } else { &mut self.open };
-        list.remove(slab);
-        list.push_last(slab);
-    }
-
-    /// For one of its slabs, while it has no spares. The caller may free each page as it comes.
-    pub fn pages_of(&self, slab: Slab) -> impl Iterator<Item = Page> + use<> {
-        let page_size = self.page_size;
-        // SAFETY: `cut` made a page in each slot that is taken.
-        slab.taken(self.stride).map(move |buffer| unsafe { Page::at(buffer, page_size) })
+    /// Lets the other open slabs come first.
+    fn pass_over(&mut self, slab: Slab) {
+        self.open.remove(slab);
+        self.open.push_last(slab);
     }
 
     /// After the cache has shrunk: gives some of the free slots' memory back to the OS, if there is much of it.
     /// Returns whether there is more to give.
-    pub fn hollow_some(&mut self) -> bool {
+    pub fn purge_some(&mut self) -> bool {
         let most = self.bytes().min(STALE_BYTES) + self.bytes() / 16 + LOOSE_BYTES / 2;
-        if self.to_hollow == 0 && self.stale_slots * self.stride > most {
-            self.to_hollow = self.open.len();
+        if self.to_purge == 0 && self.stale_slots * self.stride > most {
+            self.to_purge = self.open.len();
         }
-        for _ in 0..self.to_hollow.min(HOLLOWED_AT_ONCE) {
-            self.to_hollow -= 1;
+        for _ in 0..self.to_purge.min(PURGED_AT_ONCE) {
+            self.to_purge -= 1;
             if let Some(slab) = self.open.first() {
                 self.stale_slots -= slab.stale_slots();
-                slab.hollow(self.stride);
+                slab.purge(self.layout);
                 self.pass_over(slab);
             }
         }
-        self.to_hollow > 0
+        self.to_purge > 0
     }
 
     /// Frees all its pages at once.
@@ -307,10 +301,10 @@ impl Store {
             calls::empty_own_cache();
         }
         for slab in core::mem::take(&mut self.open).iter().chain(core::mem::take(&mut self.full).iter()) {
-            self.spoils.slabs.push_last(slab);
+            self.deferred.slabs.push_last(slab);
         }
-        self.spoils.pages += self.pages();
-        self.share.clear();
-        self.take_spoils().free();
+        self.deferred.pages += self.pages();
+        self.tally.clear();
+        self.take_deferred().free();
     }
 }

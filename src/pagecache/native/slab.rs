@@ -1,9 +1,14 @@
 //! A slab: a run of the heap's units, cut into up to 64 pages of one cache.
+//!
+//! ```text
+//!   | Header | each slot's record | each slot's buffer |
+//! ```
 
-use super::list::{Linked, Links};
+use super::page::{Layout, Page};
 use crate::allocator::control;
 use crate::backends::heap::{self, UNIT, Use};
 use crate::os::memory;
+use crate::pagecache::policy::list::{Linked, Links};
 use core::cell::Cell;
 use core::ops::Deref;
 use core::ptr::NonNull;
@@ -20,7 +25,7 @@ pub struct Header {
     units: usize,
 }
 
-/// A live slab. Only the thread that is inside its cache's gate uses it.
+/// A live slab. Only the thread that is inside its cache's lock uses it.
 #[derive(Clone, Copy)]
 pub struct Slab(NonNull<Header>);
 
@@ -53,21 +58,28 @@ impl Slab {
     }
 
     /// # Safety
-    /// `buffer` is that slot of a live slab with this stride.
-    pub unsafe fn holding(buffer: NonNull<u8>, slot: u8, stride: usize) -> Self {
+    /// The page is in a live slab with this layout.
+    pub unsafe fn holding(page: Page, layout: Layout) -> Self {
         // SAFETY: the caller's promise.
-        Self(unsafe { buffer.sub(HEADER + usize::from(slot) * stride) }.cast())
+        Self(unsafe { page.record().sub(HEADER + usize::from(page.slot) * layout.record) }.cast())
     }
 
-    fn buffer(self, slot: u32, stride: usize) -> NonNull<u8> {
-        // SAFETY: this file passes only the slab's own slots.
-        unsafe { self.0.cast::<u8>().add(HEADER + slot as usize * stride) }
+    fn record(self, slot: u32, layout: Layout) -> NonNull<u8> {
+        // SAFETY: this file passes only the slab's own slots, or their number.
+        unsafe { self.0.cast::<u8>().add(HEADER + slot as usize * layout.record) }
     }
 
-    /// The slots that are taken now. The slab may be gone once the last is passed on.
-    pub fn taken(self, stride: usize) -> impl Iterator<Item = NonNull<u8>> {
-        let slots = self.all & !self.free.get();
-        (0..u64::BITS).filter(move |slot| slots >> slot & 1 == 1).map(move |slot| self.buffer(slot, stride))
+    fn buffer(self, slot: u32, layout: Layout) -> NonNull<u8> {
+        // SAFETY: the buffers follow the last record, and this file passes only the slab's own slots.
+        unsafe { self.record(self.all.trailing_ones(), layout).add(slot as usize * layout.buffer) }
+    }
+
+    /// The pages that it has now. The caller may free each as it comes.
+    pub fn pages(self, layout: Layout) -> impl Iterator<Item = Page> {
+        let taken = self.all & !self.free.get();
+        let slots = (0..u64::BITS).filter(move |slot| taken >> slot & 1 == 1);
+        // SAFETY: `take` made a page in each slot that is taken.
+        slots.map(move |slot| unsafe { Page::at(self.record(slot, layout)) })
     }
 
     pub fn is_full(self) -> bool {
@@ -83,12 +95,14 @@ impl Slab {
         self.stale.get().count_ones() as usize
     }
 
-    /// Takes a slot of a slab that is not full, a resident one if there is any.
-    pub fn take(self, stride: usize) -> (NonNull<u8>, u8) {
+    /// Makes a page in a slab that is not full, in a resident slot if there is any.
+    pub fn take(self, layout: Layout) -> Page {
+        debug_assert!(!self.is_full());
         let slot = if self.stale.get() != 0 { self.stale.get() } else { self.free.get() }.trailing_zeros();
         self.free.update(|free| free & !(1 << slot));
         self.stale.update(|stale| stale & !(1 << slot));
-        (self.buffer(slot, stride), slot as u8)
+        // SAFETY: the slot was free, and its parts are aligned and of the layout's sizes.
+        unsafe { Page::create(self.buffer(slot, layout), self.record(slot, layout), layout, slot as u8) }
     }
 
     pub fn give(self, slot: u8) {
@@ -96,8 +110,8 @@ impl Slab {
         self.stale.update(|stale| stale | 1 << slot);
     }
 
-    /// Gives the memory of its free slots back to the OS.
-    pub fn hollow(self, stride: usize) {
+    /// Gives the buffers of its free slots back to the OS.
+    pub fn purge(self, layout: Layout) {
         let (mut free, stale) = (self.free.get(), self.stale.take());
         while free & stale != 0 {
             let first = free.trailing_zeros();
@@ -105,7 +119,7 @@ impl Slab {
             let run = u64::MAX >> (u64::BITS - count) << first;
             if run & stale != 0 {
                 // SAFETY: free slots hold nothing.
-                unsafe { memory::discard(self.buffer(first, stride), count as usize * stride) };
+                unsafe { memory::discard(self.buffer(first, layout), count as usize * layout.buffer) };
             }
             free &= !run;
         }

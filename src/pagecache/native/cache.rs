@@ -1,0 +1,291 @@
+//! One cache's pages. With no cache size set, it grows, spills and shrinks at the same sizes as SQLite's own.
+//!
+//! Everything here runs inside the cache's lock. The pages of a cache that is not purgeable are the only
+//! copy of a database, so they are in no list and are never chosen to go.
+
+use super::page::{LINKS_AT, LOOSE, Listed, Page};
+use super::store::Store;
+use super::table::Table;
+use crate::allocator::pressure;
+use crate::allocator::relief::{self, Urgency};
+use crate::os::memory;
+use crate::owners::payer::{Payer, Reach};
+use crate::pagecache::array::Blocks;
+use crate::pagecache::counters::Lookups;
+use crate::pagecache::fetch::FIRST_PAGE;
+use crate::pagecache::ownership;
+use crate::pagecache::policy::balance;
+use crate::pagecache::policy::list::Linked;
+use crate::pagecache::policy::replacement::Replacement;
+use crate::pagecache::policy::tuning::TUNING;
+use crate::pagecache::pool::clock;
+
+pub struct Cache {
+    pub(super) table: Table,
+    pub(super) replacement: Replacement<Page, Blocks>,
+    pub(super) pinned: usize,
+    /// Beyond this many, a hit has to ask before it pins an idle page.
+    pub(super) pin_limit: usize,
+    /// Pages beyond this many go as they are unpinned. It is what SQLite asked for, plus what has been lent.
+    pub(super) capacity: usize,
+    /// Not yet passed on to the counters.
+    pub(super) lookups: Lookups,
+    pub(super) asked: usize,
+    /// Since when the page that it reused last had been idle.
+    pub(super) victim_since: u32,
+    /// Where the search for an owner's pages goes on.
+    pub(super) next_bucket: usize,
+    pub(super) is_purgeable: bool,
+    /// The number of the connection that opened it.
+    pub(super) home: u16,
+    pub(super) store: Store,
+}
+
+impl Cache {
+    pub fn new(page_size: usize, extra: usize, is_purgeable: bool) -> Option<Self> {
+        let asked = if is_purgeable { 0 } else { usize::MAX };
+        Some(Self {
+            table: Table::new(0)?,
+            replacement: Replacement::new(&TUNING),
+            pinned: 0,
+            pin_limit: usize::MAX,
+            capacity: asked,
+            lookups: Lookups::default(),
+            asked,
+            victim_since: clock::now(),
+            next_bucket: 0,
+            is_purgeable,
+            home: ownership::home(),
+            store: Store::new(page_size, extra),
+        })
+    }
+
+    pub fn len(&self) -> usize {
+        self.table.len()
+    }
+
+    /// Pins a page that is there, unless that takes more than a mark.
+    #[inline(always)]
+    pub fn try_hit(&mut self, key: u32) -> Option<Page> {
+        let page = self.table.find(key)?;
+        page.prefetch();
+        if !self.replacement.try_note_hit(page) {
+            return None;
+        }
+        if !page.is_pinned.get() {
+            if self.pinned >= self.pin_limit {
+                return None;
+            }
+            self.pin(page);
+        }
+        self.lookups.hits += 1;
+        Some(page)
+    }
+
+    pub fn would_pass_pin_limit(&self, page: Page) -> bool {
+        !page.is_pinned.get() && self.pinned >= self.pin_limit
+    }
+
+    /// Pins one of its pages.
+    #[inline]
+    pub fn hit(&mut self, page: Page) -> Page {
+        if !self.replacement.try_note_hit(page) {
+            self.replacement.protect(page);
+        }
+        if !page.is_pinned.get() {
+            self.pin(page);
+        }
+        self.lookups.hits += 1;
+        page
+    }
+
+    #[inline(always)]
+    fn pin(&mut self, page: Page) {
+        debug_assert!(!page.is_pinned.get());
+        page.is_pinned.set(true);
+        self.pinned += 1;
+    }
+
+    /// Adds a pinned page, in a spare or in new memory, under a number that none has.
+    pub fn add_new(&mut self, key: u32, payer: Option<Payer>) -> Option<Page> {
+        if self.table.is_full() {
+            self.resize_table();
+        }
+        let is_tight = self.is_purgeable && (pressure::has_soft_limit() || pressure::cache_size() > 0);
+        let (bytes, reach) = (self.store.stride(), if self.is_purgeable { Reach::MostOfReserve } else { Reach::Usual });
+        let page = match self.store.take_a_spare() {
+            Some(spare) => {
+                ownership::adopt(spare, payer, bytes);
+                spare
+            }
+            None => ownership::charging(payer, bytes, reach, || self.store.allocate(is_tight))?,
+        };
+        self.add(page, key);
+        Some(page)
+    }
+
+    /// The same in the memory of its coldest idle page. It may allocate, but does as well without.
+    #[inline]
+    pub fn add_in_place_of_victim(&mut self, key: u32, payer: Option<Payer>) -> Option<Page> {
+        let page = self.replacement.replace(&TUNING, self.table.len())?;
+        self.victim_since = page.idle_since.get();
+        self.table.remove(page);
+        ownership::adopt(page, payer, self.store.stride());
+        self.add(page, key);
+        if let Some((next, ghost)) = self.replacement.next_victim() {
+            memory::prefetch(Page::handle(next.after()).cast::<u8>().wrapping_add(LINKS_AT));
+            ghost.into_iter().for_each(memory::prefetch);
+            self.table.prefetch(next.key.get());
+        }
+        Some(page)
+    }
+
+    #[inline]
+    fn add(&mut self, page: Page, key: u32) {
+        debug_assert!(self.table.find(key).is_none());
+        page.mark_as_new();
+        self.table.insert(page, key);
+        self.pin(page);
+        if self.is_purgeable {
+            self.replacement.admit(&TUNING, page, self.table.len());
+        }
+    }
+
+    /// Unpins a page, unless it has to be placed or dropped.
+    #[inline(always)]
+    pub fn try_unpin(&mut self, page: Page) -> bool {
+        let is_plain = page.listed.get() == Listed::Yes && self.table.len() <= self.capacity;
+        if is_plain {
+            self.let_go(page);
+        }
+        is_plain
+    }
+
+    #[inline(always)]
+    fn let_go(&mut self, page: Page) {
+        self.pinned -= usize::from(page.is_pinned.replace(false));
+        page.idle_since.set(clock::now());
+    }
+
+    /// For one of its pages, which is not used again until it is fetched. Returns whether it was dropped.
+    #[inline]
+    pub fn unpin(&mut self, page: Page, discard: bool) -> bool {
+        self.let_go(page);
+        let is_dropped = discard || self.len() > self.capacity;
+        if is_dropped {
+            self.drop_page(page);
+        } else if self.is_purgeable && page.listed.get() == Listed::No {
+            self.replacement.place(page);
+        }
+        is_dropped
+    }
+
+    fn take_out(&mut self, page: Page) {
+        self.table.remove(page);
+        self.pinned -= usize::from(page.is_pinned.get());
+        self.replacement.remove(page);
+    }
+
+    /// For one of its pages, which SQLite has unpinned or given up.
+    pub fn drop_page(&mut self, page: Page) {
+        self.take_out(page);
+        // SAFETY: it is in neither the table nor a list, and SQLite does not use it again.
+        unsafe { self.store.free(page) };
+    }
+
+    /// The same, but the next page gets its memory.
+    pub fn turn_into_spare(&mut self, page: Page) {
+        self.take_out(page);
+        // SAFETY: as in `drop_page`.
+        unsafe { self.store.keep_as_spare(page) };
+    }
+
+    /// Renumbers one of its pages. Any other that has the number goes.
+    pub fn rekey(&mut self, page: Page, key: u32) {
+        self.table.remove(page);
+        if let Some(other) = self.table.find(key) {
+            self.drop_page(other);
+        }
+        self.table.insert(page, key);
+    }
+
+    /// Drops the pages numbered `first` and above, pinned or not.
+    pub fn truncate(&mut self, first: u32) {
+        // Under a limit, the room for its next statement may not be there when it asks.
+        let keeps_floor = self.is_purgeable && first <= FIRST_PAGE + 1 && pressure::has_soft_limit();
+        let floor = if keeps_floor { balance::floor(&TUNING, self.store.stride()) / self.store.stride() } else { 0 };
+        let Self { table, replacement, store, pinned, .. } = self;
+        table.remove_from(first, |page| {
+            *pinned -= usize::from(page.is_pinned.get());
+            replacement.remove(page);
+            // One in a slab would keep the rest of that from being used again.
+            let is_needed = store.spares() < floor && page.slot == LOOSE;
+            // SAFETY: it is in neither the table nor a list, and SQLite has given it up.
+            unsafe { if is_needed { store.keep_as_spare(page) } else { store.free(page) } }
+        });
+    }
+
+    /// A program that sets the same size again keeps what it has borrowed.
+    pub fn ask_for(&mut self, pages: usize) {
+        if self.is_purgeable {
+            self.capacity = if pages < self.asked { pages } else { self.capacity.max(pages) };
+            self.asked = pages;
+            self.shrink_to(self.capacity);
+        }
+    }
+
+    /// Drops unpinned pages until it has no more than this many.
+    pub fn shrink_to(&mut self, pages: usize) {
+        while self.store.pages() > pages && self.store.drop_a_spare() {}
+        while self.store.pages() > pages
+            && let Some((page, _)) = self.replacement.victim(&TUNING, self.table.len())
+        {
+            self.drop_page(page);
+        }
+    }
+
+    /// After it may have shrunk: what it has lost is no longer lent to it.
+    pub fn fit(&mut self) {
+        self.replacement.fit(self.len());
+        let lent_up_to = if pressure::cache_size() > 0 { self.capacity.min(self.store.pages()) } else { 0 };
+        self.capacity = self.asked.max(lent_up_to);
+        debug_assert!(self.len() > 1024 || self.pins_match_table());
+    }
+
+    fn pins_match_table(&self) -> bool {
+        self.table.pages().filter(|page| page.is_pinned.get()).count() == self.pinned
+            && self.table.len() + self.store.spares() == self.store.pages()
+    }
+
+    /// For the user, after it has freed what its pages have left.
+    pub fn tidy(&mut self) {
+        while self.store.purge_some() {}
+        self.fit();
+        if self.table.is_too_large() {
+            self.resize_table();
+        }
+    }
+
+    /// Without the memory for that, the table's chains just grow longer.
+    fn resize_table(&mut self) {
+        if let Some(table) = relief::with_urgency(Urgency::Optional, || Table::new(self.len())) {
+            self.table.move_to(table);
+        }
+    }
+
+    pub fn publish_lookups(&mut self) {
+        let lookups = core::mem::take(&mut self.lookups);
+        if self.is_purgeable {
+            self.store.tally().note_lookups(lookups);
+        }
+    }
+}
+
+impl Drop for Cache {
+    fn drop(&mut self) {
+        debug_assert!(self.pins_match_table());
+        self.publish_lookups();
+        // SAFETY: the table has every page but the spares, and goes with them.
+        unsafe { self.store.free_all(self.table.pages()) }
+    }
+}

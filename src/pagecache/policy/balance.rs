@@ -1,0 +1,234 @@
+//! Who may grow, and at whose cost. All sizes are in bytes.
+//!
+//! A cache's *share* is what stock SQLite would give it, and it gets that at once: from free room, from caches that
+//! have borrowed, and from larger ones until they are level. Anything more is *borrowed*. That takes evidence of
+//! refaults, and comes only from free room, from stale pages, and from larger borrowers.
+
+use super::tuning::Tuning;
+
+pub const UNBOUNDED: usize = usize::MAX;
+
+/// The bounds on one cache.
+#[derive(Clone, Copy)]
+pub struct Bounds {
+    /// The size that all caches share. Nothing is lent without one.
+    pub size: usize,
+    /// The soft limit, which is never above the hard one.
+    pub soft: usize,
+    /// The limit of the connection or budget that pays for its next page.
+    pub owner: usize,
+}
+
+/// What a cache has.
+#[derive(Clone, Copy, Default)]
+pub struct Usage {
+    pub page_bytes: usize,
+    pub held: usize,
+    /// Changed or in use, as far as is known.
+    pub pinned: usize,
+    /// Its `PRAGMA cache_size`.
+    pub asked: usize,
+}
+
+/// What a cache that has missed may do to get one more page.
+#[derive(Clone, Copy, PartialEq, Debug)]
+pub enum Entitlement {
+    Nothing,
+    /// Take room that is free.
+    FreeRoom,
+    /// That, or take room from others, to borrow it.
+    Loan,
+    /// That, towards its share.
+    Share,
+    /// Pass the bounds, for others to give way.
+    Floor,
+}
+
+/// Another cache, as far as its hints tell.
+#[derive(Clone, Copy)]
+pub struct Neighbour {
+    pub usage: Usage,
+    /// For how long the page that it would reuse next has been idle, at most.
+    pub coldest_age: u32,
+    pub patience: u32,
+}
+
+/// Why a neighbour has to give room up. The later reasons are used first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Debug)]
+pub enum Reason {
+    Larger,
+    Stale,
+    Borrowed,
+    BorrowedAndStale,
+}
+
+/// Room to move from a neighbour, provided that its coldest page is that old.
+#[derive(Clone, Copy)]
+pub struct Transfer {
+    pub reason: Reason,
+    pub bytes: usize,
+    /// What the neighbour keeps, however far the bound is passed by the time that it gives way.
+    pub kept: usize,
+    pub min_age: u32,
+}
+
+/// A cache that wants room within one bound, which is full.
+#[derive(Clone, Copy)]
+pub struct Recipient {
+    pub usage: Usage,
+    pub entitlement: Entitlement,
+    pub has_evidence: bool,
+    pub bound: usize,
+    /// Whether memory that can't be dropped has passed the bound. Shares in use then stay as they are, as on stock.
+    pub is_overrun: bool,
+    /// The most that can move at once.
+    pub largest_step: usize,
+}
+
+/// The share of a cache under a bound. One that asks for more than all gets an equal part beside one neighbour.
+pub fn share(asked: usize, bound: usize) -> usize {
+    if asked <= bound { asked } else { bound / 2 }
+}
+
+/// Whether so many of a cache's pages are pinned that it should write one out: nine tenths, as in SQLite.
+pub fn is_crowded(pinned: usize, pages: usize) -> bool {
+    pinned >= pages - pages.div_ceil(10)
+}
+
+pub fn floor(tuning: &Tuning, page_bytes: usize) -> usize {
+    (tuning.floor_bytes / page_bytes).max(tuning.floor_pages) * page_bytes
+}
+
+/// How far a bound may be passed before pages go.
+pub fn slack(tuning: &Tuning, bound: usize) -> usize {
+    bound / tuning.slack_part
+}
+
+/// What stays in pages when other memory fills a hard limit.
+pub fn hard_reserve(tuning: &Tuning, hard: usize) -> usize {
+    (hard / tuning.hard_reserve_part).max(tuning.hard_reserve_bytes)
+}
+
+impl Bounds {
+    pub fn tightest(self) -> usize {
+        self.size.min(self.soft).min(self.owner)
+    }
+
+    pub fn lends(self) -> bool {
+        self.size != UNBOUNDED
+    }
+
+    /// The most that a cache could ever get.
+    pub fn horizon(self, usage: Usage) -> usize {
+        if self.lends() { self.tightest() } else { self.tightest().min(usage.asked) }
+    }
+
+    /// What may be pinned with no loan. It is what stock allows, if that fits.
+    pub fn pinnable(self, tuning: &Tuning, asked: usize) -> usize {
+        let of_owner = if asked <= self.owner - self.owner / 4 { asked } else { self.owner / 2 };
+        of_owner.min(self.size).min(self.soft.max(tuning.soft_reserve_bytes))
+    }
+
+    /// What all caches together may have pinned beyond that.
+    pub fn most_pin_loans(self, tuning: &Tuning) -> usize {
+        if self.lends() { (self.size / tuning.pinned_size_part).min(self.soft / tuning.pinned_limit_part) } else { 0 }
+    }
+
+    /// The same for one owner's caches, if it keeps that much of its limit in reserve.
+    pub fn most_pin_loans_of_owner(self, tuning: &Tuning, reserve: usize) -> usize {
+        (self.owner / tuning.pinned_limit_part).saturating_sub(reserve)
+    }
+}
+
+impl Usage {
+    /// As in SQLite, a cache counts as full one page early.
+    pub fn is_full(self) -> bool {
+        self.held + self.page_bytes >= self.asked
+    }
+
+    #[inline]
+    pub fn entitlement(self, tuning: &Tuning, bounds: Bounds, has_evidence: bool) -> Entitlement {
+        if self.is_full() {
+            return if has_evidence && bounds.lends() { Entitlement::Loan } else { Entitlement::Nothing };
+        }
+        if self.held < tuning.floor_bytes.max(tuning.floor_pages * self.page_bytes).min(bounds.size / 2) {
+            return Entitlement::Floor;
+        }
+        match self.held < share(self.asked, bounds.tightest()) {
+            true => Entitlement::Share,
+            false if has_evidence => Entitlement::Loan,
+            false => Entitlement::FreeRoom,
+        }
+    }
+
+    /// Whether a small transaction would fit in what stock's cache would still have, of which a spill takes half. If so
+    /// it must not spill, since that locks readers out.
+    pub fn is_owed_room(self, tuning: &Tuning, most_held: usize) -> bool {
+        !self.is_full() && 2 * self.held < most_held.min(tuning.soft_reserve_bytes)
+    }
+}
+
+impl Neighbour {
+    /// The age from which the pages above its share are stale, and that for the rest.
+    fn stale_ages(self, tuning: &Tuning, bound: usize) -> (u32, u32) {
+        let pages = self.usage.held / self.usage.page_bytes.max(1);
+        let age = |times: usize| u32::try_from(pages.saturating_mul(times)).unwrap_or(u32::MAX).max(self.patience);
+        let would_stock_keep = self.usage.asked <= bound;
+        (age(tuning.stale_after), age(if would_stock_keep { tuning.stale_share_after } else { tuning.stale_after }))
+    }
+
+    /// Whether the cache itself has pages to spare. Half the age will do, so that it does not win back what is about
+    /// to be taken from it.
+    pub fn should_reuse_its_own(self, tuning: &Tuning, bound: usize) -> bool {
+        let (borrowed, of_share) = self.stale_ages(tuning, bound);
+        let stale = if self.usage.is_full() { borrowed } else { of_share };
+        tuning.reuses_stale_first && self.coldest_age > (stale / 2).max(tuning.tick)
+    }
+}
+
+impl Recipient {
+    pub fn step(self, tuning: &Tuning) -> usize {
+        let Usage { page_bytes, held, .. } = self.usage;
+        ((held / tuning.step_part).min(self.largest_step) / page_bytes).max(2) * page_bytes
+    }
+
+    /// What a neighbour has to give up, if anything.
+    fn judge(self, tuning: &Tuning, neighbour: Neighbour) -> Option<Transfer> {
+        let Usage { held, pinned, asked, .. } = neighbour.usage;
+        let (own, share) = (self.usage.held, share(asked, self.bound));
+        let is_for_share = self.entitlement == Entitlement::Share;
+        let (borrowed_age, share_age) = neighbour.stale_ages(tuning, self.bound);
+        // Stale pages may yet be used, so a cache that stock could not satisfy either needs evidence.
+        let may_take_stale = self.has_evidence || self.usage.asked <= self.bound;
+        let is_older_than = |age: u32| may_take_stale && neighbour.coldest_age > age;
+        let is_larger = held > own + own / tuning.level_margin_part + 2 * self.usage.page_bytes;
+        let level = own.midpoint(held);
+
+        let (reason, kept, min_age) = if held > share && is_older_than(borrowed_age) {
+            (Reason::BorrowedAndStale, share, if is_for_share { 0 } else { borrowed_age })
+        } else if held > share && is_for_share {
+            (Reason::Borrowed, share, 0)
+        } else if held > share && is_larger {
+            (Reason::Borrowed, share.max(level), 0)
+        } else if is_older_than(share_age) {
+            (Reason::Stale, 0, share_age)
+        } else if is_for_share && is_larger {
+            (Reason::Larger, level, 0)
+        } else {
+            return None;
+        };
+        let bytes = held.saturating_sub(kept.max(pinned)).min(self.step(tuning).max(neighbour.usage.page_bytes));
+        let is_futile = bytes < neighbour.usage.page_bytes || reason == Reason::Larger && self.is_overrun;
+        (!is_futile).then_some(Transfer { reason, bytes, kept, min_age })
+    }
+
+    /// The neighbour to take room from: the largest of those with the best reason.
+    pub fn choose_victim<T>(
+        self,
+        tuning: &Tuning,
+        neighbours: impl Iterator<Item = (T, Neighbour)>,
+    ) -> Option<(T, Transfer)> {
+        let judged = neighbours.filter_map(|(id, other)| Some((id, self.judge(tuning, other)?, other.usage.held)));
+        judged.max_by_key(|&(_, transfer, held)| (transfer.reason, held)).map(|(id, transfer, _)| (id, transfer))
+    }
+}

@@ -1,0 +1,130 @@
+//! The refault estimator: whether a cache would miss less if it had more room.
+//!
+//! A *refault* is a miss of a page that the cache has had before. It is evidence only if the page could have stayed,
+//! that is, if fewer other pages came in between than the cache could ever get: its *horizon*. So each page number has
+//! two bits, for having been missed ever and lately, and the second kind is cleared whenever a horizon's worth are
+//! set. A cycle that would fit is then seen within two turns, and one that would not is never taken for one.
+//!
+//! The pages of a file that is too large for that share the bits by a hash.
+
+use super::memory::Memory;
+use super::tuning::Tuning;
+
+const LEAST_BITS: usize = 1 << 10;
+/// The bits that may be spent for each page that the cache has or has missed lately.
+const BITS_PER_PAGE: usize = 256;
+/// Shared bits say too much once one in this many is set.
+const DENSEST_LATELY: usize = 32;
+const DENSEST_EVER: usize = 8;
+
+/// When a page was last missed.
+#[derive(Clone, Copy, PartialEq, Debug)]
+pub enum Seen {
+    Never,
+    LongAgo,
+    Lately,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Word {
+    ever: u64,
+    lately: u64,
+}
+
+pub struct Refaults<M: Memory> {
+    words: Option<M::Array<Word>>,
+    /// The bits that it was last sized for, or failed to be: 0, or a power of two.
+    bits: usize,
+    is_hashed: bool,
+    highest: u32,
+    set_ever: usize,
+    set_lately: usize,
+    score: u32,
+}
+
+impl<M: Memory> Refaults<M> {
+    pub const NONE: Self =
+        Self { words: None, bits: 0, is_hashed: false, highest: 0, set_ever: 0, set_lately: 0, score: 0 };
+
+    pub fn is_recording(&self) -> bool {
+        self.bits > 0
+    }
+
+    /// The index of a page's word, and its mask.
+    #[inline]
+    fn place(&self, key: u32) -> (usize, u64) {
+        let mut bit = key as usize;
+        if self.is_hashed {
+            // Two rounds, or scans that run side by side could collide on every page.
+            let mixed = u64::from(key).wrapping_mul(0x9E37_79B9_7F4A_7C15);
+            bit = ((mixed ^ mixed >> 32).wrapping_mul(0x9E37_79B9_7F4A_7C15) >> 32) as usize & (self.bits - 1);
+        }
+        (bit / 64, 1 << (bit % 64))
+    }
+
+    #[inline]
+    pub fn seen(&self, key: u32) -> Seen {
+        let (index, mask) = self.place(key);
+        match self.words.as_ref().and_then(|words| words.get(index)) {
+            Some(word) if word.lately & mask != 0 => Seen::Lately,
+            Some(word) if word.ever & mask != 0 => Seen::LongAgo,
+            _ => Seen::Never,
+        }
+    }
+
+    /// Whether this miss shows, with those before it, that one more page would be used again.
+    #[inline]
+    pub fn is_evidence(&self, tuning: &Tuning, seen: Seen) -> bool {
+        seen == Seen::Lately && self.score >= tuning.evidence_score
+    }
+
+    /// Notes a miss in a cache that has this many pages, and could get `horizon`. It may allocate.
+    #[inline]
+    pub fn record(&mut self, tuning: &Tuning, key: u32, seen: Seen, pages: usize, horizon: usize) {
+        if seen == Seen::Lately {
+            self.score = (self.score + tuning.refault_score).min(tuning.highest_score);
+            return;
+        }
+        self.score = self.score.saturating_sub(1);
+        self.highest = self.highest.max(key);
+        let is_too_small = if self.is_hashed { self.set_lately * DENSEST_LATELY } else { key as usize } >= self.bits;
+        if is_too_small {
+            self.resize(pages);
+        }
+        let (index, mask) = self.place(key);
+        let Some(words) = &mut self.words else { return };
+        if self.is_hashed && self.set_ever * DENSEST_EVER >= self.bits {
+            words.iter_mut().for_each(|word| word.ever = word.lately);
+            self.set_ever = self.set_lately;
+        }
+        if self.set_lately >= horizon.saturating_mul(tuning.horizon) {
+            words.iter_mut().for_each(|word| word.lately = 0);
+            self.set_lately = 0;
+        }
+        self.set_ever += usize::from(seen == Seen::Never);
+        self.set_lately += 1;
+        words[index] = Word { ever: words[index].ever | mask, lately: words[index].lately | mask };
+    }
+
+    /// Only bits that are not shared carry over. Others would make pages look as if they had been missed.
+    #[cold]
+    fn resize(&mut self, pages: usize) {
+        let for_all = (u64::from(self.highest) + 1).next_power_of_two().max(LEAST_BITS as u64);
+        let affordable = pages.max(self.set_lately / 2).saturating_mul(BITS_PER_PAGE).max(LEAST_BITS);
+        let was_hashed = self.is_hashed;
+        self.bits = 1 << for_all.min(affordable as u64 * 3 / 2).ilog2();
+        self.is_hashed = (self.bits as u64) < for_all;
+        let old = core::mem::replace(&mut self.words, M::array(self.bits / 64, Word::default()));
+        match (old, &mut self.words) {
+            (Some(old), Some(new)) if !was_hashed && !self.is_hashed => new[..old.len()].copy_from_slice(&old),
+            _ => (self.set_ever, self.set_lately) = (0, 0),
+        }
+    }
+
+    /// For a cache that has shrunk to this many pages: gives up a table that is large beside them.
+    pub fn fit(&mut self, pages: usize) {
+        if self.bits > (16 * pages * BITS_PER_PAGE).max(16 * LEAST_BITS) {
+            *self = Self::NONE;
+        }
+    }
+}

@@ -1,0 +1,94 @@
+//! Moves one step of room to a cache that has missed, from the victim that the policy chooses. Nothing here waits.
+
+use super::registry::{self, Entry};
+use super::request::{IfBusy, Pick, Request};
+use super::visit::visit;
+use super::{bounds, clock};
+use crate::pagecache::policy::balance::{Bounds, Entitlement, Reason, Recipient, Transfer};
+use crate::pagecache::policy::tuning::TUNING;
+use core::ptr;
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+/// One scan reads at most this many entries. The next starts at its victim, or else where it ended.
+pub const WINDOW: usize = 1024;
+static NEXT_INDEX: AtomicUsize = AtomicUsize::new(0);
+/// A visit may show that the hints were out of date.
+const TRIES: usize = 4;
+
+/// Under an owner's limit, which is exact, so that its room can't be promised. Returns whether any was made.
+pub fn within_owner(own: &Entry, recipient: Recipient, owner: u16) -> bool {
+    try_victims(own, recipient, Some(owner), |chosen| {
+        let Some((victim, transfer)) = chosen else { return false };
+        let request = Request { is_for_excess: false, ..request(transfer, Pick::OfOwner(owner)) };
+        visit(victim, request, IfBusy::Post, transfer.bytes).freed > 0
+    })
+}
+
+/// Under the cache size and the soft limit. Returns whether any room was promised.
+pub fn within_pool(own: &Entry, recipient: Recipient, bounds: Bounds) -> bool {
+    try_victims(own, recipient, None, |chosen| {
+        let step = recipient.step(&TUNING);
+        let has_borrower = chosen.is_some_and(|(_, transfer)| transfer.reason >= Reason::Borrowed);
+        if !has_borrower && recipient.entitlement == Entitlement::Share && is_kept_out_by_pins(bounds, step) {
+            own.quota.set_promised(own.quota.promised() + step);
+            return true;
+        }
+        chosen.is_some_and(|(victim, transfer)| take(victim, transfer, own, recipient.entitlement, bounds))
+    })
+}
+
+/// Whether the size would have the room but for changed pages that others have borrowed.
+fn is_kept_out_by_pins(bounds: Bounds, bytes: usize) -> bool {
+    bounds.lends()
+        && bounds::has_room_under_soft(bounds, bytes)
+        && bounds::excess_over_size(bounds, bytes) <= bounds::pinned_beyond_shares(bounds)
+}
+
+/// Passes `attempt` the best victim that is left, until it succeeds.
+fn try_victims(
+    own: &Entry,
+    recipient: Recipient,
+    owner: Option<u16>,
+    attempt: impl Fn(Option<(&Entry, Transfer)>) -> bool,
+) -> bool {
+    let mut tried = [ptr::from_ref(own); TRIES + 1];
+    for turn in 1..=TRIES {
+        let (len, first, now) = (registry::len(), NEXT_INDEX.load(Relaxed), clock::now());
+        let window = (first..first + len.min(WINDOW)).filter_map(|index| registry::entry(index % len));
+        let others = window.filter(|&entry| {
+            entry.claim.is_occupied() && entry.may_have_pages_of(owner) && !tried.contains(&ptr::from_ref(entry))
+        });
+        let chosen = recipient.choose_victim(&TUNING, others.map(|entry| (entry, entry.as_neighbour(now))));
+        if len > WINDOW {
+            NEXT_INDEX.store(chosen.map_or((first + WINDOW) % len, |(victim, _)| victim.index()), Relaxed);
+        }
+        match chosen {
+            _ if attempt(chosen) => return true,
+            Some((victim, _)) => tried[turn] = victim,
+            None if turn * WINDOW >= len => break,
+            None => {}
+        }
+    }
+    false
+}
+
+fn request(Transfer { bytes, kept, min_age, .. }: Transfer, pick: Pick) -> Request {
+    Request { kept, min_age, ..Request::new(bytes, pick) }
+}
+
+/// The room is promised first, so that the victim does not take it back, and a busy one evicts the excess later.
+fn take(victim: &Entry, transfer: Transfer, own: &Entry, entitlement: Entitlement, bounds: Bounds) -> bool {
+    let before = own.quota.promised();
+    own.quota.set_promised(before + transfer.bytes);
+    let outcome = visit(victim, request(transfer, Pick::BySlab), IfBusy::Post, usize::MAX);
+    // A share does not depend on when the victim's thread next runs. A loan goes only one step ahead of that.
+    let is_trusted = match entitlement {
+        Entitlement::Share if transfer.min_age == 0 => true,
+        _ => bounds::excess(bounds) <= 2 * transfer.bytes,
+    };
+    if outcome.was_blocked && is_trusted {
+        return true;
+    }
+    own.quota.set_promised(before + outcome.freed);
+    outcome.freed > 0
+}
