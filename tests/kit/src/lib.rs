@@ -12,7 +12,9 @@ pub mod workload;
 
 pub use compile::{Cc, STRICT};
 pub use launcher::{launch, launcher};
-pub use paths::{Scratch, amalgamation, cargo, crate_folder, out_dir, root, shared_library, static_library};
+pub use paths::{
+    Scratch, amalgamation, cargo, checked_library, crate_folder, out_dir, root, shared_library, static_library,
+};
 pub use program::{Program, Route};
 pub use run::{Outcome, Run, available, has_tool, succeed};
 pub use serde_json::Value as Json;

@@ -66,6 +66,12 @@ pub fn static_library() -> PathBuf {
     RELEASE.join("libsqalloc.a")
 }
 
+/// `libsqalloc.so` with its debug assertions on.
+pub fn checked_library() -> PathBuf {
+    succeed(cargo().args(["build", "--profile=checked", "--package=sqalloc-shared"]));
+    path_in(&METADATA["target_directory"]).join("checked/libsqalloc.so")
+}
+
 /// An empty folder outside the checkout, removed when dropped.
 pub struct Scratch(pub PathBuf);
 
