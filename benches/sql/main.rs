@@ -4,6 +4,7 @@
 
 mod chart;
 mod costs;
+mod one_pass;
 mod pool;
 mod sections;
 mod speed;
@@ -19,8 +20,9 @@ use std::{env, fs, process};
 type Measure = fn(&Setup) -> Section;
 
 /// Each has a name, and a number of rounds that `--rounds` replaces.
-const SECTIONS: [(&str, Measure, usize); 11] = [
+const SECTIONS: [(&str, Measure, usize); 12] = [
     ("pool", pool::pool, 5),
+    ("one-pass", one_pass::one_pass, 9),
     ("limits", pool::limits, 5),
     ("sql", speed::sql, 7),
     ("pages", speed::pages, 7),
