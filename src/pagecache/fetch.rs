@@ -4,8 +4,8 @@
 //! a page. If it has none to spare, SQLite writes one out and asks again, and then gets a page whatever the bounds.
 
 use super::ownership;
-use super::policy::balance::{self, Bounds, Entitlement, Neighbour, Recipient, Usage};
-use super::policy::refault::Seen;
+use super::policy::balance::{self, Bounds, Entitlement, Recipient, Usage};
+use super::policy::refault::{Extent, Seen};
 use super::policy::tuning::TUNING;
 use super::pool::member::{Evict, Inside};
 use super::pool::registry::{self, Entry};
@@ -57,8 +57,8 @@ pub trait Pages: Evict {
     fn reuse(&mut self, key: u32, need: Need, payer: Option<Payer>) -> Option<Self::Page>;
     /// As `reuse`, for a cache that can't go on without the page. It keeps any new memory only while that is pinned.
     fn overflow(&mut self, key: u32, payer: Option<Payer>) -> Option<Self::Page>;
-    /// Since when the page that it reused last had been idle.
-    fn victim_since(&self) -> u32;
+    /// For how long the page that it would reuse has been idle.
+    fn victim_age(&mut self) -> u32;
     /// Counts a miss, and whether more memory would have saved it.
     fn count_miss(&mut self, is_reread: bool);
 }
@@ -93,13 +93,14 @@ pub enum Source {
 pub fn miss<C: Pages>(inside: &mut Inside<'_, C>, key: u32, need: Need) -> Option<Fetched<C::Page>> {
     let payer = ownership::payer(inside.cache.home());
     let seen = inside.demand.refaults.seen(key);
+    let usage = inside.cache.usage();
     let miss = Miss {
         key,
         need,
         payer,
         entry: inside.entry_or_new(),
         bounds: bounds::of(C::IS_NATIVE, payer),
-        usage: inside.cache.usage(),
+        usage,
         has_evidence: inside.demand.refaults.is_evidence(&TUNING, seen),
     };
     if !may_pin_missed(inside.cache, miss) {
@@ -128,6 +129,7 @@ pub fn miss<C: Pages>(inside: &mut Inside<'_, C>, key: u32, need: Need) -> Optio
 #[inline(always)]
 fn grow_or_reuse<C: Pages>(inside: &mut Inside<'_, C>, miss: Miss, faults_fired: u64) -> Option<Fetched<C::Page>> {
     let Miss { key, need, payer, usage, .. } = miss;
+    let miss = Miss { has_evidence: miss.has_evidence || need == Need::CanSpill && usage.would_spill_early(), ..miss };
     let entitlement = usage.entitlement(&TUNING, miss.bounds, miss.has_evidence);
     let is_affordable = || ownership::has_room(payer, usage.page_bytes);
     let is_free = inside.cache.has_spare() || entitlement != Entitlement::Nothing && is_affordable() && miss.has_room();
@@ -166,9 +168,7 @@ fn make_room<C: Pages>(inside: &mut Inside<'_, C>, miss: Miss, entitlement: Enti
     if is_floor && is_affordable() {
         return true;
     }
-    let coldest_age = clock::since(inside.cache.victim_since());
-    let own = Neighbour { usage, coldest_age, patience: inside.demand.patience() };
-    if !inside.demand.may_scan() || !is_floor && own.should_reuse_its_own(&TUNING, bounds.tightest()) {
+    if !inside.demand.may_scan() {
         return false;
     }
     let mut recipient = Recipient {
@@ -176,6 +176,8 @@ fn make_room<C: Pages>(inside: &mut Inside<'_, C>, miss: Miss, entitlement: Enti
         entitlement: if is_floor { Entitlement::Share } else { entitlement },
         has_evidence,
         bound: bounds.tightest(),
+        victim_age: inside.cache.victim_age(),
+        patience: inside.demand.patience(),
         is_overrun: false,
         largest_step: BATCH_BYTES,
     };
@@ -195,12 +197,10 @@ fn make_room<C: Pages>(inside: &mut Inside<'_, C>, miss: Miss, entitlement: Enti
 #[inline(always)]
 fn note_miss<C: Pages>(inside: &mut Inside<'_, C>, miss: Miss, seen: Seen, source: Source) {
     let (usage, demand) = (inside.cache.usage(), &mut *inside.demand);
-    // A cache that has lost no page yet can't refault, and most never do.
-    if demand.refaults.is_recording() || source == Source::IdlePage || miss.usage.held < demand.most_held {
-        let [pages, horizon] = [usage.held, miss.bounds.horizon(usage)].map(|bytes| bytes / usage.page_bytes);
-        relief::with_urgency(Urgency::Optional, || demand.refaults.record(&TUNING, miss.key, seen, pages, horizon));
-    }
-    demand.most_held = demand.most_held.max(usage.held);
+    let [held, pinned, horizon] =
+        [usage.held, usage.pinned, miss.bounds.horizon(usage)].map(|bytes| bytes / usage.page_bytes);
+    let (extent, is_reused) = (Extent { held, pinned, horizon }, source == Source::IdlePage);
+    relief::with_urgency(Urgency::Optional, || demand.record(&TUNING, miss.key, seen, extent, is_reused));
     // While there is room to lend, a refault is the price of the evidence, which no larger size would save.
     let is_evidence_for_free_room = || seen == Seen::Lately && miss.bounds.lends() && miss.has_room();
     inside.cache.count_miss(seen != Seen::Never && !is_evidence_for_free_room());
@@ -212,7 +212,7 @@ fn note_miss<C: Pages>(inside: &mut Inside<'_, C>, miss: Miss, seen: Seen, sourc
     entry.used_at.store(now, Relaxed);
     if demand.note_miss(&TUNING, now) {
         clock::advance(TUNING.tick);
-        entry.cold_since.store(inside.cache.cold_since(), Relaxed);
+        entry.cold_since.store(demand.cold_since(&TUNING, inside.cache.cold_since(), now), Relaxed);
     }
     entry.patience.store(demand.patience(), Relaxed);
 }

@@ -210,8 +210,8 @@ impl Pages for Cache {
         self.reuse(key, Need::Urgent, payer)
     }
 
-    fn victim_since(&self) -> u32 {
-        self.cold_since()
+    fn victim_age(&mut self) -> u32 {
+        clock::since(self.cold_since())
     }
 
     fn count_miss(&mut self, _is_reread: bool) {}

@@ -293,7 +293,10 @@ static void a_cache_grows_to_the_shared_size_and_no_further(void) {
   sqlite3 *first = open_database("a.db"), *second = open_database("a.db");
   look_up(first, 1, 1);
   CHECK_THAT(snapshot().page_bytes, <, 64 * KIB);
-  expect_rows(first, 32768);
+  /* Two scans are no evidence, and the third is. */
+  for (int scan = 0; scan < 2; scan++) expect_rows(first, 32768);
+  CHECK_THAT(snapshot().page_bytes, <, 2300 * KIB);
+  for (int scan = 0; scan < 2; scan++) expect_rows(first, 32768);
   misses_of(first);
   expect_rows(first, 32768);
   CHECK_THAT(misses_of(first), ==, 0);
@@ -323,7 +326,7 @@ static void only_a_transaction_larger_than_the_size_spills(void) {
   make_file("a.db", 4096, 8192);
   sqalloc_cache_size(6 * MIB);
   sqlite3 *idle = open_and_scan("a.db"), *db = open_database("a.db");
-  OK(try_sql(db, "PRAGMA synchronous=OFF; BEGIN; UPDATE t SET body=zeroblob(239) WHERE id<=12000"));
+  OK(try_sql(db, "PRAGMA cache_size=-1000000; PRAGMA synchronous=OFF; BEGIN; UPDATE t SET body=zeroblob(239) WHERE id<=12000"));
   CHECK_THAT(db_figure(db, SQLITE_DBSTATUS_CACHE_SPILL), ==, 0);
   OK(try_sql(db, "UPDATE t SET body=zeroblob(238)"));
   CHECK(db_figure(db, SQLITE_DBSTATUS_CACHE_SPILL) > 0 && snapshot().page_bytes <= 6 * MIB);

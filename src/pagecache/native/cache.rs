@@ -31,8 +31,6 @@ pub struct Cache {
     /// Not yet passed on to the counters.
     pub(super) lookups: Lookups,
     pub(super) asked: usize,
-    /// Since when the page that it reused last had been idle.
-    pub(super) victim_since: u32,
     /// Where the search for an owner's pages goes on.
     pub(super) next_bucket: usize,
     pub(super) is_purgeable: bool,
@@ -46,13 +44,12 @@ impl Cache {
         let asked = if is_purgeable { 0 } else { usize::MAX };
         Some(Self {
             table: Table::new(0)?,
-            replacement: Replacement::new(&TUNING),
+            replacement: Replacement::NEW,
             pinned: 0,
             pin_limit: usize::MAX,
             capacity: asked,
             lookups: Lookups::default(),
             asked,
-            victim_since: clock::now(),
             next_bucket: 0,
             is_purgeable,
             home: ownership::home(),
@@ -64,34 +61,23 @@ impl Cache {
         self.table.len()
     }
 
-    /// Pins a page that is there, unless that takes more than a mark.
+    /// Pins a page that is there, unless that needs a loan.
     #[inline(always)]
     pub fn try_hit(&mut self, key: u32) -> Option<Page> {
         let page = self.table.find(key)?;
         page.prefetch();
-        if !self.replacement.try_note_hit(page) {
-            return None;
-        }
-        if !page.is_pinned.get() {
-            if self.pinned >= self.pin_limit {
-                return None;
-            }
-            self.pin(page);
-        }
-        self.lookups.hits += 1;
-        Some(page)
+        if self.would_pass_pin_limit(page) { None } else { Some(self.hit(page)) }
     }
 
+    #[inline(always)]
     pub fn would_pass_pin_limit(&self, page: Page) -> bool {
         !page.is_pinned.get() && self.pinned >= self.pin_limit
     }
 
     /// Pins one of its pages.
-    #[inline]
+    #[inline(always)]
     pub fn hit(&mut self, page: Page) -> Page {
-        if !self.replacement.try_note_hit(page) {
-            self.replacement.protect(page);
-        }
+        self.replacement.note_hit(page);
         if !page.is_pinned.get() {
             self.pin(page);
         }
@@ -127,8 +113,7 @@ impl Cache {
     /// The same in the memory of its coldest idle page. It may allocate, but does as well without.
     #[inline]
     pub fn add_in_place_of_victim(&mut self, key: u32, payer: Option<Payer>) -> Option<Page> {
-        let page = self.replacement.replace(&TUNING, self.table.len())?;
-        self.victim_since = page.idle_since.get();
+        let page = self.replacement.replace(self.table.len())?;
         self.table.remove(page);
         ownership::adopt(page, payer, self.store.stride());
         self.add(page, key);
@@ -238,7 +223,7 @@ impl Cache {
     pub fn shrink_to(&mut self, pages: usize) {
         while self.store.pages() > pages && self.store.drop_a_spare() {}
         while self.store.pages() > pages
-            && let Some((page, _)) = self.replacement.victim(&TUNING, self.table.len())
+            && let Some((page, _)) = self.replacement.victim(self.table.len())
         {
             self.drop_page(page);
         }

@@ -1,11 +1,11 @@
 //! How our cache meets a request for pages.
 
 use super::cache::Cache;
+use super::page::Page;
 use super::store::DeferredFrees;
 use super::table::Table;
 use crate::allocator::relief::{self, Urgency};
 use crate::pagecache::policy::balance::Usage;
-use crate::pagecache::policy::tuning::TUNING;
 use crate::pagecache::pool::clock;
 use crate::pagecache::pool::member::Evict;
 use crate::pagecache::pool::request::{Pick, Request};
@@ -71,18 +71,21 @@ impl Cache {
     /// Returns true if there is no point in going on.
     fn evict_down_to(&mut self, goal: usize, request: Request, progress: &mut Progress) -> bool {
         while self.store.pages() > goal && self.store.drop_a_spare() {}
+        let now = clock::now();
+        let is_cold =
+            |page: Page| !page.is_pinned.get() && clock::between(page.idle_since.get(), now) >= request.min_age;
         while self.store.pages() > goal {
-            if !self.replacement.prepare(&TUNING) {
+            if !self.replacement.prepare() {
                 return false;
             }
             let page = match request.min_age {
-                0 => self.replacement.victim(&TUNING, self.len()).map(|(page, _)| page),
-                age => self.replacement.oldest().filter(|page| clock::since(page.idle_since.get()) >= age),
+                0 => self.replacement.victim(self.len()).map(|(page, _)| page),
+                _ => self.replacement.oldest().filter(|&page| is_cold(page)),
             };
             let Some(page) = page else { return true };
             match request.pick {
                 Pick::OfOwner(owner) if page.owner.get() != owner => return self.search_for(owner, goal, progress),
-                Pick::BySlab if let Some(pages) = self.store.idle_neighbours(page) => {
+                Pick::BySlab if let Some(pages) = self.store.slab_victims(page, is_cold) => {
                     pages.take(self.store.pages() - goal).for_each(|page| self.drop_page(page));
                 }
                 _ => self.drop_page(page),

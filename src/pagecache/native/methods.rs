@@ -11,7 +11,7 @@ use crate::pagecache::fetch::{self, FIRST_PAGE, Need, Pages, Source};
 use crate::pagecache::ownership;
 use crate::pagecache::policy::balance;
 use crate::pagecache::pool::member::{self, Evict, Inside, User};
-use crate::pagecache::pool::reclaim;
+use crate::pagecache::pool::{clock, reclaim};
 use core::ffi::{c_int, c_uint, c_void};
 use core::ptr;
 
@@ -72,8 +72,8 @@ impl Pages for Cache {
         self.add_new(key, payer)
     }
 
-    fn victim_since(&self) -> u32 {
-        self.victim_since
+    fn victim_age(&mut self) -> u32 {
+        self.replacement.victim(self.table.len()).map_or(0, |(page, _)| clock::since(page.idle_since.get()))
     }
 
     #[inline]

@@ -29,6 +29,9 @@ const STALE_BYTES: usize = 288 << 10;
 /// The slabs that are looked at for one step of purging.
 const PURGED_AT_ONCE: usize = 2;
 
+/// So few do not keep much of a slab resident.
+const FEW_WARM_PAGES: usize = 4;
+
 /// When a cache above this size is closed, the heap is shrinking.
 pub const LARGE_BYTES: usize = 4 << 20;
 
@@ -240,20 +243,25 @@ impl Store {
         DeferredFrees { stride: self.stride, ..core::mem::take(&mut self.deferred) }
     }
 
-    /// The idle pages to evict along with one of its own, so that a whole slab comes free: those of a slab that already
-    /// has free slots, or else those of the page's. It has no spares. The caller may free each page as it comes.
-    pub fn idle_neighbours(&mut self, page: Page) -> Option<impl Iterator<Item = Page> + use<>> {
-        debug_assert!(self.spares == 0);
+    /// The pages to evict along with one of its own, so that a slab comes free: those of a cold slab that already has
+    /// free slots, or else the idle ones of the page's. A few warm ones stay, since the slots round them can be purged.
+    /// It has no spares. The caller may free each page as it comes.
+    pub fn slab_victims<F>(&mut self, page: Page, is_cold: F) -> Option<impl Iterator<Item = Page> + use<F>>
+    where
+        F: Fn(Page) -> bool,
+    {
+        debug_assert!(self.spares == 0 && is_cold(page));
         let layout = self.layout;
         let slab = match self.open.first() {
-            Some(slab) if slab.pages(layout).all(|page| !page.is_pinned.get()) => slab,
-            in_use => {
-                in_use.into_iter().for_each(|slab| self.pass_over(slab));
+            Some(slab) if slab.pages(layout).all(&is_cold) => slab,
+            warm => {
+                warm.into_iter().for_each(|slab| self.pass_over(slab));
                 // SAFETY: the page is this store's, and not a block of its own.
                 (page.slot != LOOSE).then(|| unsafe { Slab::holding(page, layout) })?
             }
         };
-        Some(slab.pages(layout).filter(|page| !page.is_pinned.get()))
+        let spares_warm = slab.pages(layout).filter(|&page| !is_cold(page)).count() <= FEW_WARM_PAGES;
+        Some(slab.pages(layout).filter(move |&page| if spares_warm { is_cold(page) } else { !page.is_pinned.get() }))
     }
 
     /// Lets the other open slabs come first.

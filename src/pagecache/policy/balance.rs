@@ -48,7 +48,7 @@ pub enum Entitlement {
 #[derive(Clone, Copy)]
 pub struct Neighbour {
     pub usage: Usage,
-    /// For how long the page that it would reuse next has been idle, at most.
+    /// For how long its coldest page has been idle, at most.
     pub coldest_age: u32,
     pub patience: u32,
 }
@@ -79,6 +79,9 @@ pub struct Recipient {
     pub entitlement: Entitlement,
     pub has_evidence: bool,
     pub bound: usize,
+    /// For how long the page that it would reuse has been idle, and its patience.
+    pub victim_age: u32,
+    pub patience: u32,
     /// Whether memory that can't be dropped has passed the bound. Shares in use then stay as they are, as on stock.
     pub is_overrun: bool,
     /// The most that can move at once.
@@ -141,6 +144,10 @@ impl Bounds {
 }
 
 impl Usage {
+    fn pages(self) -> usize {
+        self.held / self.page_bytes
+    }
+
     /// As in SQLite, a cache counts as full one page early.
     pub fn is_full(self) -> bool {
         self.held + self.page_bytes >= self.asked
@@ -161,29 +168,23 @@ impl Usage {
         }
     }
 
+    /// Whether it would have to write a page out where stock's cache would not. That is evidence too, since a spill
+    /// locks readers out.
+    pub fn would_spill_early(self) -> bool {
+        !self.is_full() && is_crowded(self.pinned, self.held)
+    }
+
     /// Whether a small transaction would fit in what stock's cache would still have, of which a spill takes half. If so
     /// it must not spill, since that locks readers out.
-    pub fn is_owed_room(self, tuning: &Tuning, most_held: usize) -> bool {
-        !self.is_full() && 2 * self.held < most_held.min(tuning.soft_reserve_bytes)
+    pub fn is_owed_room(self, tuning: &Tuning, most_pages: usize) -> bool {
+        !self.is_full() && 2 * self.held < (most_pages * self.page_bytes).min(tuning.soft_reserve_bytes)
     }
 }
 
-impl Neighbour {
-    /// The age from which the pages above its share are stale, and that for the rest.
-    fn stale_ages(self, tuning: &Tuning, bound: usize) -> (u32, u32) {
-        let pages = self.usage.held / self.usage.page_bytes.max(1);
-        let age = |times: usize| u32::try_from(pages.saturating_mul(times)).unwrap_or(u32::MAX).max(self.patience);
-        let would_stock_keep = self.usage.asked <= bound;
-        (age(tuning.stale_after), age(if would_stock_keep { tuning.stale_share_after } else { tuning.stale_after }))
-    }
-
-    /// Whether the cache itself has pages to spare. Half the age will do, so that it does not win back what is about
-    /// to be taken from it.
-    pub fn should_reuse_its_own(self, tuning: &Tuning, bound: usize) -> bool {
-        let (borrowed, of_share) = self.stale_ages(tuning, bound);
-        let stale = if self.usage.is_full() { borrowed } else { of_share };
-        tuning.reuses_stale_first && self.coldest_age > (stale / 2).max(tuning.tick)
-    }
+/// How old a cache's pages must be before any other's can count as hotter: for those above its share, and for the rest.
+fn least_stale_ages(tuning: &Tuning, usage: Usage, patience: u32, bound: usize) -> (u32, u32) {
+    let age = |times: usize| u32::try_from(usage.pages().saturating_mul(times)).unwrap_or(u32::MAX).max(patience);
+    (age(1), age(if usage.asked <= bound { tuning.stale_share_after } else { 1 }))
 }
 
 impl Recipient {
@@ -192,23 +193,34 @@ impl Recipient {
         ((held / tuning.step_part).min(self.largest_step) / page_bytes).max(2) * page_bytes
     }
 
+    /// If so it reuses those. Half the age of a stale page will do, so that it does not win back what is about to go.
+    fn has_colder_pages_than(self, tuning: &Tuning, neighbour: Neighbour) -> bool {
+        let (borrowed, of_share) = least_stale_ages(tuning, self.usage, self.patience, self.bound);
+        let stale = if self.usage.is_full() { borrowed } else { of_share };
+        tuning.reuses_stale_first && self.victim_age > neighbour.coldest_age.max(stale / 2)
+    }
+
     /// What a neighbour has to give up, if anything.
     fn judge(self, tuning: &Tuning, neighbour: Neighbour) -> Option<Transfer> {
         let Usage { held, pinned, asked, .. } = neighbour.usage;
         let (own, share) = (self.usage.held, share(asked, self.bound));
         let is_for_share = self.entitlement == Entitlement::Share;
-        let (borrowed_age, share_age) = neighbour.stale_ages(tuning, self.bound);
+        // Even a cache that missed alone would keep a page for as many misses as it has pages.
+        let colder = self.victim_age.max(self.usage.pages() as u32).saturating_mul(tuning.stale_after);
+        let (borrowed_age, share_age) = least_stale_ages(tuning, neighbour.usage, neighbour.patience, self.bound);
+        let (borrowed_age, share_age) = (borrowed_age.max(colder), share_age.max(colder));
         // Stale pages may yet be used, so a cache that stock could not satisfy either needs evidence.
         let may_take_stale = self.has_evidence || self.usage.asked <= self.bound;
         let is_older_than = |age: u32| may_take_stale && neighbour.coldest_age > age;
         let is_larger = held > own + own / tuning.level_margin_part + 2 * self.usage.page_bytes;
+        let has_borrowed = held.saturating_sub(share) >= neighbour.usage.page_bytes;
         let level = own.midpoint(held);
 
-        let (reason, kept, min_age) = if held > share && is_older_than(borrowed_age) {
+        let (reason, kept, min_age) = if has_borrowed && is_older_than(borrowed_age) {
             (Reason::BorrowedAndStale, share, if is_for_share { 0 } else { borrowed_age })
-        } else if held > share && is_for_share {
+        } else if has_borrowed && is_for_share {
             (Reason::Borrowed, share, 0)
-        } else if held > share && is_larger {
+        } else if has_borrowed && is_larger {
             (Reason::Borrowed, share.max(level), 0)
         } else if is_older_than(share_age) {
             (Reason::Stale, 0, share_age)
@@ -219,7 +231,12 @@ impl Recipient {
         };
         let bytes = held.saturating_sub(kept.max(pinned)).min(self.step(tuning).max(neighbour.usage.page_bytes));
         let is_futile = bytes < neighbour.usage.page_bytes || reason == Reason::Larger && self.is_overrun;
-        (!is_futile).then_some(Transfer { reason, bytes, kept, min_age })
+        (!is_futile && !self.has_colder_pages_than(tuning, neighbour)).then_some(Transfer {
+            reason,
+            bytes,
+            kept,
+            min_age,
+        })
     }
 
     /// The neighbour to take room from: the largest of those with the best reason.

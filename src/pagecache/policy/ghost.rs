@@ -19,9 +19,9 @@ pub enum Exit {
 /// What is known of a page that left.
 pub struct Ghost {
     pub exit: Exit,
-    /// About how many others have left since, and the count of placements at its last; unless it was protected.
+    /// About how many others have left since, and the count of misses when it was last used; unless it was protected.
     pub exits_since: usize,
-    pub placed_at: u32,
+    pub used_at: u32,
 }
 
 /// One place in both tables. A tag is some bits of the number's hash, and 0 for no page.
@@ -31,7 +31,7 @@ struct Entry {
     tag: u16,
     was_early: bool,
     left_at: u16,
-    placed_at: u32,
+    used_at: u32,
 }
 
 /// Exits are counted in steps of 1/64 of the table's size.
@@ -64,12 +64,12 @@ impl<M: Memory> GhostTable<M> {
         (self.exits >> (self.bits - STEPS_BITS)) as u16
     }
 
-    pub fn record(&mut self, key: u32, exit: Exit, placed_at: u32) {
+    pub fn record(&mut self, key: u32, exit: Exit, used_at: u32) {
         self.exits = self.exits.wrapping_add(1);
         let (left_at, (entry, tag)) = (self.time(), self.entry_and_tag(key));
         *entry = match exit {
             Exit::Protected => Entry { protected_tag: tag, ..*entry },
-            _ => Entry { tag, was_early: exit == Exit::Early, left_at, placed_at, ..*entry },
+            _ => Entry { tag, was_early: exit == Exit::Early, left_at, used_at, ..*entry },
         };
     }
 
@@ -85,7 +85,7 @@ impl<M: Memory> GhostTable<M> {
         Some(Ghost {
             exit,
             exits_since: usize::from(now.wrapping_sub(entry.left_at)) << step_bits,
-            placed_at: entry.placed_at,
+            used_at: entry.used_at,
         })
     }
 }

@@ -46,6 +46,10 @@ impl<T: Linked> List<T> {
         self.first
     }
 
+    pub fn last_first(&self) -> impl Iterator<Item = T> + use<T> {
+        iter::successors(self.last, |item| item.links().before.get())
+    }
+
     /// Each item is left before it is passed on, so the caller may free it.
     pub fn iter(&self) -> impl Iterator<Item = T> + use<T> {
         iter::successors(self.first, |item| item.after())

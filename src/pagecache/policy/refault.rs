@@ -5,6 +5,9 @@
 //! two bits, for having been missed ever and lately, and the second kind is cleared whenever a horizon's worth are
 //! set. A cycle that would fit is then seen within two turns, and one that would not is never taken for one.
 //!
+//! A scan is one use, however many pages it has, and many jobs read a table twice and no more. So a page that is missed
+//! in a run gets only the first bit at first, and one that is appended gets none.
+//!
 //! The pages of a file that is too large for that share the bits by a hash.
 
 use super::memory::Memory;
@@ -25,6 +28,14 @@ pub enum Seen {
     Lately,
 }
 
+/// The cache that has missed, in pages.
+#[derive(Clone, Copy)]
+pub struct Extent {
+    pub held: usize,
+    pub pinned: usize,
+    pub horizon: usize,
+}
+
 #[derive(Clone, Copy, Default)]
 struct Word {
     ever: u64,
@@ -37,6 +48,7 @@ pub struct Refaults<M: Memory> {
     bits: usize,
     is_hashed: bool,
     highest: u32,
+    last: u32,
     set_ever: usize,
     set_lately: usize,
     score: u32,
@@ -44,7 +56,7 @@ pub struct Refaults<M: Memory> {
 
 impl<M: Memory> Refaults<M> {
     pub const NONE: Self =
-        Self { words: None, bits: 0, is_hashed: false, highest: 0, set_ever: 0, set_lately: 0, score: 0 };
+        Self { words: None, bits: 0, is_hashed: false, highest: 0, last: 0, set_ever: 0, set_lately: 0, score: 0 };
 
     pub fn is_recording(&self) -> bool {
         self.bits > 0
@@ -78,21 +90,24 @@ impl<M: Memory> Refaults<M> {
         seen == Seen::Lately && self.score >= tuning.evidence_score
     }
 
-    /// Notes a miss in a cache that has this many pages, and could get `horizon`. It may allocate.
+    /// Notes a miss. It may allocate.
     #[inline]
-    pub fn record(&mut self, tuning: &Tuning, key: u32, seen: Seen, pages: usize, horizon: usize) {
+    pub fn record(&mut self, tuning: &Tuning, key: u32, seen: Seen, Extent { held, pinned, horizon }: Extent) {
+        let is_in_run = key.abs_diff(core::mem::replace(&mut self.last, key)) < tuning.run_gap;
         if seen == Seen::Lately {
             self.score = (self.score + tuning.refault_score).min(tuning.highest_score);
             return;
         }
         self.score = self.score.saturating_sub(1);
+        let is_appended = tuning.ignores_appends && is_in_run && key > self.highest && 2 * pinned > held;
         self.highest = self.highest.max(key);
-        let is_too_small = if self.is_hashed { self.set_lately * DENSEST_LATELY } else { key as usize } >= self.bits;
-        if is_too_small {
-            self.resize(pages);
+        let marks = self.set_lately.max(self.set_ever.min(horizon));
+        let needed = if self.is_hashed { marks * DENSEST_LATELY } else { key as usize };
+        if needed >= self.bits {
+            self.resize(held.max(marks / 2));
         }
         let (index, mask) = self.place(key);
-        let Some(words) = &mut self.words else { return };
+        let Some(words) = self.words.as_mut().filter(|_| !is_appended) else { return };
         if self.is_hashed && self.set_ever * DENSEST_EVER >= self.bits {
             words.iter_mut().for_each(|word| word.ever = word.lately);
             self.set_ever = self.set_lately;
@@ -102,15 +117,18 @@ impl<M: Memory> Refaults<M> {
             self.set_lately = 0;
         }
         self.set_ever += usize::from(seen == Seen::Never);
-        self.set_lately += 1;
-        words[index] = Word { ever: words[index].ever | mask, lately: words[index].lately | mask };
+        words[index].ever |= mask;
+        if seen == Seen::LongAgo || !is_in_run {
+            self.set_lately += 1;
+            words[index].lately |= mask;
+        }
     }
 
-    /// Only bits that are not shared carry over. Others would make pages look as if they had been missed.
+    /// Sizes it for this many pages. Only bits that are not shared carry over. Others would make pages look as if they had been missed.
     #[cold]
     fn resize(&mut self, pages: usize) {
         let for_all = (u64::from(self.highest) + 1).next_power_of_two().max(LEAST_BITS as u64);
-        let affordable = pages.max(self.set_lately / 2).saturating_mul(BITS_PER_PAGE).max(LEAST_BITS);
+        let affordable = pages.saturating_mul(BITS_PER_PAGE).max(LEAST_BITS);
         let was_hashed = self.is_hashed;
         self.bits = 1 << for_all.min(affordable as u64 * 3 / 2).ilog2();
         self.is_hashed = (self.bits as u64) < for_all;

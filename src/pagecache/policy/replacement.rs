@@ -3,8 +3,9 @@
 //!
 //! It is a segmented LRU. New pages are on probation, and are protected once they are used again. The older of the
 //! two segments' oldest pages goes, which alone would be plain LRU; but while probation is larger than its target,
-//! its oldest page goes early. As in ARC, a ghost table adapts the target: it rises quickly when a page that went
-//! early is missed soon, and sinks slowly when other pages are, so wherever LRU does better this turns into it.
+//! its oldest page goes early. As in ARC, a ghost table adapts the target. It starts as the whole cache, sinks slowly
+//! while pages come back that LRU would have missed too, and rises quickly for one that LRU would have kept. So this
+//! is LRU until that has been seen to fail, and wherever that does better.
 
 use super::ghost::{Exit, Ghost, GhostTable};
 use super::list::{Linked, List};
@@ -20,10 +21,10 @@ const MOVES_AT_ONCE: usize = 256;
 /// What the policy keeps in each page.
 #[derive(Default)]
 pub struct Standing {
-    /// The count of placements at its last.
-    placed_at: Cell<u32>,
+    /// The count of misses when it was last used.
+    used_at: Cell<u32>,
     is_protected: Cell<bool>,
-    /// Whether it was used again since it was placed.
+    /// Whether it was used again since it got its place.
     is_referenced: Cell<bool>,
 }
 
@@ -37,9 +38,8 @@ pub trait Frame: Linked {
 }
 
 pub struct Replacement<F, M: Memory> {
-    placements: u32,
+    misses: u32,
     correlated: u32,
-    is_contested: bool,
     target: u32,
     /// Oldest first. A pinned page stays in its list until it is the oldest.
     probation: List<F>,
@@ -50,33 +50,34 @@ pub struct Replacement<F, M: Memory> {
 }
 
 impl<F: Frame, M: Memory> Replacement<F, M> {
-    pub fn new(tuning: &Tuning) -> Self {
-        Self {
-            placements: 0,
-            correlated: 0,
-            is_contested: false,
-            target: WHOLE / tuning.first_probation_part,
-            probation: List::EMPTY,
-            protected: List::EMPTY,
-            ghosts: None,
-            ghost_pages: 0,
-        }
-    }
+    pub const NEW: Self = Self {
+        misses: 0,
+        correlated: 0,
+        target: WHOLE,
+        probation: List::EMPTY,
+        protected: List::EMPTY,
+        ghosts: None,
+        ghost_pages: 0,
+    };
 
     #[inline(always)]
     fn age(&self, page: F) -> u32 {
-        self.placements.wrapping_sub(page.standing().placed_at.get())
+        self.misses.wrapping_sub(page.standing().used_at.get())
     }
 
     fn segment(&mut self, page: F) -> &mut List<F> {
         if page.standing().is_protected.get() { &mut self.protected } else { &mut self.probation }
     }
 
-    /// Makes a page that is in no list the newest of its segment.
+    /// For a page that is unpinned, and was taken out of its list while it was pinned.
     #[inline]
     pub fn place(&mut self, page: F) {
-        self.placements = self.placements.wrapping_add(1);
-        page.standing().placed_at.set(self.placements);
+        page.standing().used_at.set(self.misses);
+        self.list(page);
+    }
+
+    #[inline]
+    fn list(&mut self, page: F) {
         let was_listed = page.set_listed(true);
         debug_assert!(!was_listed);
         self.segment(page).push_last(page);
@@ -89,28 +90,26 @@ impl<F: Frame, M: Memory> Replacement<F, M> {
         }
     }
 
-    /// Notes a hit, unless that takes more than a mark. If so, [`protect`](Self::protect) must follow.
+    /// A hit moves nothing. The page gets its new place once it is the first in its list.
     #[inline(always)]
-    pub fn try_note_hit(&self, page: F) -> bool {
+    pub fn note_hit(&self, page: F) {
         if self.age(page) > self.correlated {
-            if self.is_contested {
-                return false;
-            }
+            page.standing().used_at.set(self.misses);
             page.standing().is_referenced.set(true);
         }
-        true
     }
 
-    pub fn protect(&mut self, page: F) {
+    fn protect(&mut self, page: F) {
         self.remove(page);
         page.standing().is_protected.set(true);
         page.standing().is_referenced.set(false);
-        self.place(page);
+        self.list(page);
     }
 
     /// Places a page that was just missed, in a cache that has this many.
     #[inline]
     pub fn admit(&mut self, tuning: &Tuning, page: F, pages: usize) {
+        self.misses = self.misses.wrapping_add(1);
         self.correlated = tuning.correlated_uses.min(pages / 8) as u32;
         let ghost = self.ghosts.as_mut().and_then(|ghosts| ghosts.recall(page.key()));
         page.standing().is_protected.set(ghost.is_some_and(|ghost| self.learn(tuning, ghost, pages)));
@@ -119,26 +118,32 @@ impl<F: Frame, M: Memory> Replacement<F, M> {
     }
 
     /// Adapts to a miss of a page that left lately, and returns whether to protect the page.
-    fn learn(&mut self, tuning: &Tuning, Ghost { exit, exits_since, placed_at }: Ghost, pages: usize) -> bool {
+    fn learn(&mut self, tuning: &Tuning, Ghost { exit, exits_since, used_at }: Ghost, pages: usize) -> bool {
         let one_page = (WHOLE as usize / pages).max(1) as u32;
-        // LRU would still have it only if older pages were there to go instead, of it and of those since.
-        if exit == Exit::Early && exits_since < self.protected_before(placed_at) {
+        if exit == Exit::Early && self.would_lru_have_kept(tuning, used_at, exits_since) {
             self.target = (self.target + tuning.regret * one_page).min(WHOLE);
-            return true;
+            return false;
         }
-        self.target = self.target.saturating_sub(one_page).max(WHOLE / tuning.least_probation_part);
+        self.target = self.target.saturating_sub(one_page);
         // A page that LRU would have missed too may have room that is spare, but no other page's.
         tuning.protects_ghosts && self.protected.len() + self.target_of(pages) * 3 / 2 < pages
     }
 
-    /// About how many protected pages were last placed before this time. Hits keep taking pages from among the old,
-    /// so their number is taken to thin out steadily towards the oldest.
-    fn protected_before(&self, placed_at: u32) -> usize {
-        let Some(oldest) = self.protected.first() else { return 0 };
-        let oldest_age = u64::from(self.age(oldest).max(1));
-        let span_before = oldest_age.saturating_sub(u64::from(self.placements.wrapping_sub(placed_at)));
-        let if_spread_evenly = (self.protected.len() as u64 * span_before).div_ceil(oldest_age);
-        (if_spread_evenly * span_before).div_ceil(oldest_age) as usize
+    /// It would only if older pages were there to go instead, of this one and of those that have left since.
+    fn would_lru_have_kept(&self, tuning: &Tuning, used_at: u32, exits_since: usize) -> bool {
+        let (age, pages) = (self.misses.wrapping_sub(used_at), self.protected.len());
+        let oldest_age = self.protected.first().map_or(0, |oldest| self.age(oldest));
+        if oldest_age <= age || pages <= exits_since {
+            return false;
+        }
+        // Their ages are taken to be spread evenly.
+        if pages as u64 * u64::from(oldest_age - age) > exits_since as u64 * u64::from(oldest_age) {
+            return true;
+        }
+        // That does not hold once the program has moved on, when even the newest are older, but for a b-tree's roots.
+        let sample = pages.min(tuning.protected_sample);
+        let mut younger = self.protected.last_first().take(sample).filter(|&page| self.age(page) <= age);
+        sample > 0 && younger.nth(sample / 8).is_none()
     }
 
     fn target_of(&self, pages: usize) -> usize {
@@ -147,8 +152,7 @@ impl<F: Frame, M: Memory> Replacement<F, M> {
 
     /// Does a little of the sorting that [`victim`](Self::victim) starts with. Returns whether that is all done.
     #[inline]
-    pub fn prepare(&mut self, tuning: &Tuning) -> bool {
-        self.is_contested = tuning.moves_on_hit;
+    pub fn prepare(&mut self) -> bool {
         for _ in 0..MOVES_AT_ONCE {
             match (self.probation.first(), self.protected.first()) {
                 (Some(page), _) | (_, Some(page)) if page.standing().is_referenced.get() => self.protect(page),
@@ -161,8 +165,8 @@ impl<F: Frame, M: Memory> Replacement<F, M> {
 
     /// The unpinned page that should go next from a cache that has this many, and why.
     #[inline]
-    pub fn victim(&mut self, tuning: &Tuning, pages: usize) -> Option<(F, Exit)> {
-        while !self.prepare(tuning) {}
+    pub fn victim(&mut self, pages: usize) -> Option<(F, Exit)> {
+        while !self.prepare() {}
         match (self.probation.first(), self.protected.first()) {
             (Some(new), protected) if protected.is_none_or(|protected| self.age(new) > self.age(protected)) => {
                 Some((new, Exit::Oldest))
@@ -174,14 +178,14 @@ impl<F: Frame, M: Memory> Replacement<F, M> {
 
     /// Takes the victim out to make room for another page, and remembers it.
     #[inline]
-    pub fn replace(&mut self, tuning: &Tuning, pages: usize) -> Option<F> {
-        let (page, exit) = self.victim(tuning, pages)?;
+    pub fn replace(&mut self, pages: usize) -> Option<F> {
+        let (page, exit) = self.victim(pages)?;
         if pages > 2 * self.ghost_pages.max(8) {
             (self.ghosts, self.ghost_pages) = (None, pages);
             self.ghosts = GhostTable::new(pages);
         }
         if let Some(ghosts) = &mut self.ghosts {
-            ghosts.record(page.key(), exit, page.standing().placed_at.get());
+            ghosts.record(page.key(), exit, page.standing().used_at.get());
         }
         self.remove(page);
         Some(page)

@@ -7,16 +7,14 @@
 #[derive(Clone, Copy)]
 pub struct Tuning {
     // Replacement.
-    /// Uses within this many placements count as one: a scan by an index asks for each page many times in a row.
+    /// Uses within this many misses count as one: a scan comes back to a leaf after each row's other pages.
     pub correlated_uses: usize,
-    /// Probation starts with this part of the cache, and keeps at least that. The rest is safe from a scan.
-    pub first_probation_part: u32,
-    pub least_probation_part: u32,
     /// Probation grows by this many pages for one that LRU would have kept, so it is LRU soon where LRU wins.
     pub regret: u32,
+    /// This many of the newest protected pages show whether all have been abandoned.
+    pub protected_sample: usize,
     /// Whether a page that comes back is protected while there is room, which keeps part of a cycle in the cache.
     pub protects_ghosts: bool,
-    pub moves_on_hit: bool,
 
     // Refaults.
     /// A refault scores this much, and any other miss costs 1. So fewer than an eighth of the misses are no
@@ -27,18 +25,27 @@ pub struct Tuning {
     pub highest_score: u32,
     /// A refault counts only if fewer pages came in between than this many times what the cache could ever get.
     pub horizon: usize,
+    /// Misses whose page numbers are closer than this are one run, as in a scan of a table that lies among others.
+    pub run_gap: u32,
+    /// Whether writing a new page is no use of it, so that a load and two scans to index it borrow nothing.
+    pub ignores_appends: bool,
 
     // Balancing.
-    /// A page is stale once all caches have missed this many times as many pages as its own holds. A share that stock
-    /// would have kept waits longer, so that refilling it is a small part of the misses that it saved.
-    pub stale_after: usize,
+    /// A page is stale once it is this many times as old as those that another cache has to reuse.
+    pub stale_after: u32,
+    /// In a share that stock would have kept, all caches must also have missed this many times its pages. Refilling it
+    /// is then a small part of the misses.
     pub stale_share_after: usize,
+    /// Whether no page counts as stale while its cache is refaulting. The part of a long cycle that it keeps is old.
+    pub spares_refaulting: bool,
     /// A cache that comes back after an absence is waited for this many times as long. Threads that take turns
     /// on a processor would otherwise empty each other's caches.
     pub patience: u32,
+    /// No absence counts for more than this or its patience so far, so only absences that recur earn much.
+    pub first_absence: u32,
     /// Patience loses this part at each tick of a cache's own, so one long absence is soon forgotten.
     pub patience_decay_part: u32,
-    /// Whether a cache whose own next victim is nearly stale leaves the others alone.
+    /// Whether a cache whose own pages are colder leaves another's alone.
     pub reuses_stale_first: bool,
     /// A cache takes from a peer only if that is larger by this part, so that room does not go back and forth.
     pub level_margin_part: usize,
@@ -68,23 +75,25 @@ pub struct Tuning {
 
 pub const TUNING: Tuning = Tuning {
     correlated_uses: 8,
-    first_probation_part: 4,
-    least_probation_part: 16,
     regret: 32,
+    protected_sample: 32,
     protects_ghosts: true,
-    moves_on_hit: false,
 
     refault_score: 7,
     evidence_score: 64,
     highest_score: 256,
     horizon: 1,
+    run_gap: 16,
+    ignores_appends: true,
 
     stale_after: 2,
     stale_share_after: 32,
+    spares_refaulting: true,
     patience: 4,
-    patience_decay_part: 64,
+    first_absence: 4096,
+    patience_decay_part: 256,
     reuses_stale_first: true,
-    level_margin_part: 8,
+    level_margin_part: 16,
     step_part: 4,
     backoff: 32,
     tick: 64,

@@ -78,6 +78,10 @@ impl BiasedLock {
 
     /// For the one reclaimer. `None` if the user is inside, or came meanwhile.
     pub fn try_seize(&self) -> Option<Seized<'_>> {
+        // This only saves the barrier, and proves nothing.
+        if self.is_busy() {
+            return None;
+        }
         let mut expected = SHUT;
         if self.state.load(Relaxed) != SHUT {
             self.ring();

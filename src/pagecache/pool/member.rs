@@ -179,7 +179,7 @@ fn evict<C: Evict>(handle: Handle, mut request: Request, evictor: Evictor) -> Ou
             // SAFETY: `create` chose this function for a `Pooled<C>`, and the lock is held.
             Some(unsafe { handle.inside::<C>() }.evict_batch(request, &mut progress))
         });
-        let Some((bytes, has_more)) = batch else { return Outcome { freed, was_blocked: true } };
+        let Some((bytes, has_more)) = batch else { return Outcome::blocked(freed) };
         let needs_batch = C::clear_up(&mut progress);
         if let Some(entry) = member.entry.get() {
             entry.freeing.fetch_sub(bytes, Relaxed);
@@ -187,7 +187,7 @@ fn evict<C: Evict>(handle: Handle, mut request: Request, evictor: Evictor) -> Ou
         freed += bytes;
         request.bytes = request.bytes.saturating_sub(bytes);
         if !has_more && !needs_batch {
-            return Outcome { freed, was_blocked: false };
+            return Outcome::done(freed);
         }
     }
 }

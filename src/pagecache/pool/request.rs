@@ -41,11 +41,23 @@ pub enum IfBusy {
     WaitThenPost,
 }
 
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy)]
 pub struct Outcome {
     pub freed: usize,
     /// Whether it ended early since another thread was in the way: the user, or another reclaimer.
     pub was_blocked: bool,
+    /// If so, whether the request was left with the user, which had no earlier one to meet.
+    pub is_posted: bool,
+}
+
+impl Outcome {
+    pub fn done(freed: usize) -> Self {
+        Self { freed, was_blocked: false, is_posted: false }
+    }
+
+    pub fn blocked(freed: usize) -> Self {
+        Self { freed, was_blocked: true, is_posted: false }
+    }
 }
 
 impl Request {

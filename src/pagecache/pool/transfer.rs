@@ -81,12 +81,14 @@ fn take(victim: &Entry, transfer: Transfer, own: &Entry, entitlement: Entitlemen
     let before = own.quota.promised();
     own.quota.set_promised(before + transfer.bytes);
     let outcome = visit(victim, request(transfer, Pick::BySlab), IfBusy::Post, usize::MAX);
-    // A share does not depend on when the victim's thread next runs. A loan goes only one step ahead of that.
-    let is_trusted = match entitlement {
-        Entitlement::Share if transfer.min_age == 0 => true,
-        _ => bounds::excess(bounds) <= 2 * transfer.bytes,
-    };
-    if outcome.was_blocked && is_trusted {
+    if outcome.was_blocked && transfer.min_age > 0 {
+        // It is in use. Its user will say how cold it really is.
+        victim.cold_since.store(clock::now(), Relaxed);
+    }
+    // A share does not depend on when a borrower's thread next runs. Anything else goes only one step ahead of that.
+    let is_owed = entitlement == Entitlement::Share && transfer.reason >= Reason::Borrowed;
+    let is_one_step_ahead = || outcome.is_posted && bounds::excess(bounds) <= 2 * transfer.bytes;
+    if outcome.was_blocked && (is_owed || is_one_step_ahead()) {
         return true;
     }
     own.quota.set_promised(before + outcome.freed);

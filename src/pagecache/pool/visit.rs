@@ -16,13 +16,13 @@ const NAP_NANOS: u32 = 50_000;
 /// Has the cache in that entry meet a request. If the request is left with its user, it is for `posted_bytes`.
 pub fn visit(entry: &Entry, request: Request, if_busy: IfBusy, posted_bytes: usize) -> Outcome {
     if !entry.claim.try_take() {
-        return Outcome { freed: 0, was_blocked: entry.claim.is_occupied() };
+        return if entry.claim.is_occupied() { Outcome::blocked(0) } else { Outcome::done(0) };
     }
     // SAFETY: it was occupied, and the claim keeps its member from being freed.
     let handle = unsafe { Handle::of(entry) };
-    let outcome = evict_or_ask(handle, request, if_busy);
+    let mut outcome = evict_or_ask(handle, request, if_busy);
     if outcome.was_blocked && if_busy != IfBusy::Wait {
-        post(handle, Request { bytes: posted_bytes.saturating_sub(outcome.freed), ..request });
+        outcome.is_posted = post(handle, Request { bytes: posted_bytes.saturating_sub(outcome.freed), ..request });
     }
     if entry.claim.release() {
         // SAFETY: the user has closed the cache, and left the rest to us.
@@ -44,7 +44,7 @@ fn evict_or_ask(handle: Handle, request: Request, if_busy: IfBusy) -> Outcome {
             waits = 0;
         }
         if if_busy == IfBusy::Post || handle.member().is_stuck.load(Relaxed) || waits >= SPINS + NAPS {
-            return Outcome { freed, was_blocked: true };
+            return Outcome::blocked(freed);
         }
         let batch = Request { bytes: rest(freed).min(BATCH_BYTES), is_for_excess: false, ..request };
         match ask(handle, batch, &mut waits) {
@@ -53,7 +53,7 @@ fn evict_or_ask(handle: Handle, request: Request, if_busy: IfBusy) -> Outcome {
             None => {}
         }
     }
-    Outcome { freed, was_blocked: false }
+    Outcome::done(freed)
 }
 
 /// Returns false if an earlier request is still there.
