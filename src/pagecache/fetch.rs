@@ -182,7 +182,7 @@ fn make_room<C: Pages>(inside: &mut Inside<'_, C>, miss: Miss, entitlement: Enti
         largest_step: BATCH_BYTES,
     };
     let mut may_grow = is_affordable()
-        || payer.is_some_and(|payer| transfer::within_owner(entry, recipient, payer.row.id())) && is_affordable();
+        || payer.is_some_and(|payer| transfer::within_owner(entry, recipient, payer)) && is_affordable();
     if may_grow && !is_floor && !miss.has_room() {
         recipient.bound = bounds.size.min(bounds.soft);
         recipient.is_overrun = bounds::is_soft_overrun(bounds, 0);

@@ -4,6 +4,7 @@ use super::registry::{self, Entry};
 use super::request::{IfBusy, Pick, Request};
 use super::visit::visit;
 use super::{bounds, clock};
+use crate::owners::payer::{Payer, Reach};
 use crate::pagecache::policy::balance::{Bounds, Entitlement, Reason, Recipient, Transfer};
 use crate::pagecache::policy::tuning::TUNING;
 use core::ptr;
@@ -16,11 +17,14 @@ static NEXT_INDEX: AtomicUsize = AtomicUsize::new(0);
 const TRIES: usize = 4;
 
 /// Under an owner's limit, which is exact, so that its room can't be promised. Returns whether any was made.
-pub fn within_owner(own: &Entry, recipient: Recipient, owner: u16) -> bool {
+pub fn within_owner(own: &Entry, recipient: Recipient, payer: Payer) -> bool {
+    let owner = payer.row.id();
     try_victims(own, recipient, Some(owner), |chosen| {
         let Some((victim, transfer)) = chosen else { return false };
-        let request = Request { is_for_excess: false, ..request(transfer, Pick::OfOwner(owner)) };
-        visit(victim, request, IfBusy::Post, transfer.bytes).freed > 0
+        // Its other memory may have grown since its caches stopped.
+        let bytes = transfer.bytes + payer.excess(0, Reach::Comfort);
+        let request = Request { bytes, is_for_excess: false, ..request(transfer, Pick::OfOwner(owner)) };
+        visit(victim, request, IfBusy::Post, bytes).freed > 0
     })
 }
 
