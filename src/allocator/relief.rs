@@ -79,7 +79,9 @@ impl Effort {
         if !thread::may_have_others() || in_vain_at > 0 && now < in_vain_at + RESIGNED_MILLIS as u64 {
             return false;
         }
-        if now >= *self.pending_deadline.get_or_insert(now + PENDING_PATIENCE_MILLIS) {
+        // A SQLite that does its own counting calls us under its global lock.
+        let patience = if LEDGER.aside() > 0 { PATIENCE_MILLIS } else { PENDING_PATIENCE_MILLIS };
+        if now >= *self.pending_deadline.get_or_insert(now + patience) {
             PENDING_IN_VAIN_AT.store(now, Relaxed);
             return false;
         }

@@ -49,7 +49,7 @@ pub fn set_pages_in_bulk(pages: usize) {
 pub fn totals() -> (u64, u64) {
     let sum =
         |counter: fn(&Counters) -> &AtomicI64| COUNTERS.iter().map(|each| counter(each).load(Relaxed)).sum::<i64>();
-    (sum(|each| &each.bytes) as u64, sum(|each| &each.caches) as u64)
+    (sum(|each| &each.bytes).max(0) as u64, sum(|each| &each.caches) as u64)
 }
 
 /// For pages that a fork has stranded, or that are in use again.

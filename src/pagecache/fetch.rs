@@ -138,6 +138,8 @@ fn grow_or_reuse<C: Pages>(inside: &mut Inside<'_, C>, miss: Miss, faults_fired:
         if page.is_some() || fault::fired() != faults_fired {
             return Some(Fetched { page: page?, source: if is_free { Source::FreeRoom } else { Source::Overdraft } });
         }
+        // The room was not there after all, so the next miss has to make some.
+        miss.entry.into_iter().for_each(|entry| entry.quota.set_promised(0));
     }
     if let Some(page) = inside.cache.reuse(key, need, payer) {
         return Some(Fetched { page, source: Source::IdlePage });
@@ -165,11 +167,12 @@ fn make_room<C: Pages>(inside: &mut Inside<'_, C>, miss: Miss, entitlement: Enti
     let Some(entry) = miss.entry.filter(|_| entitlement != Entitlement::FreeRoom) else { return false };
     let is_affordable = || ownership::has_room(payer, usage.page_bytes);
     let is_floor = entitlement == Entitlement::Floor;
-    if is_floor && is_affordable() {
+    // Most temporary tables never outgrow the floor, and are not worth a visit while the bounds are hardly passed.
+    if is_floor && bounds::excess(bounds) < BATCH_BYTES && is_affordable() {
         return true;
     }
     if !inside.demand.may_scan() {
-        return false;
+        return is_floor && is_affordable();
     }
     let mut recipient = Recipient {
         usage,
@@ -183,7 +186,7 @@ fn make_room<C: Pages>(inside: &mut Inside<'_, C>, miss: Miss, entitlement: Enti
     };
     let mut may_grow = is_affordable()
         || payer.is_some_and(|payer| transfer::within_owner(entry, recipient, payer)) && is_affordable();
-    if may_grow && !is_floor && !miss.has_room() {
+    if may_grow && !miss.has_room() {
         recipient.bound = bounds.size.min(bounds.soft);
         recipient.is_overrun = bounds::is_soft_overrun(bounds, 0);
         may_grow = transfer::within_pool(entry, recipient, bounds) && miss.has_room();
@@ -191,7 +194,7 @@ fn make_room<C: Pages>(inside: &mut Inside<'_, C>, miss: Miss, entitlement: Enti
     if !may_grow {
         inside.demand.back_off(&TUNING, registry::len().min(transfer::WINDOW));
     }
-    may_grow
+    may_grow || is_floor && is_affordable()
 }
 
 #[inline(always)]

@@ -145,6 +145,36 @@ static void short_transactions_get_an_idle_connections_memory(void) {
   }
 }
 
+/* Stock passes too. The borrower misses a hundred times between two of its lookups. */
+static void a_slow_connection_keeps_its_share(void) {
+  uint64_t seed = 1;
+  make_file("a.db", 4096, 16384);
+  set_cache_size(8 * MIB);
+  sqlite3 *busy = open_database("a.db"), *slow = open_database("a.db");
+  for (int i = 0; i < 900; i++) {
+    run_sql(busy, SERIES(200) "SELECT sum(length(body)) FROM n CROSS JOIN t ON id=(%u+i*i*7919)%%65536", next_random(&seed));
+    run_sql(slow, "SELECT body FROM t WHERE id=%d", 1 + i * 7 % 300 * 16);
+  }
+  CHECK_THAT(misses_of(slow), <, 320);
+}
+
+/* Other memory leaves less than a page under the limit, which is too little for idle pages to have gone. */
+static void a_new_cache_gets_its_share_right_at_the_hard_limit(void) {
+  make_file("a.db", 4096, 40960);
+  make_file("small.db", 4096, 1536);
+  sqlite3_hard_heap_limit64(40 * MIB);
+  sqlite3 *db = open_database("small.db");
+  sqlite3_stmt *query;
+  OK(sqlite3_prepare_v2(db, "SELECT sum(length(body)) FROM t", -1, &query, NULL));
+  open_and_scan("a.db");
+  while (used() < 40 * MIB - 4 * KIB) must_allocate(1000);
+  for (int round = 0; round < 2; round++) {
+    misses_of(db);
+    CHECK(sqlite3_step(query) == SQLITE_ROW && sqlite3_reset(query) == SQLITE_OK);
+  }
+  CHECK_THAT(misses_of(db), ==, 0);
+}
+
 static void a_soft_limit_holds_when_other_memory_grows(void) {
   sqlite3 *pool[12];
   make_file("a.db", 4096, 4096);
@@ -300,4 +330,5 @@ MAIN(CASE(pages_that_are_used_once_borrow_nothing), CASE(a_cycle_that_cannot_fit
      CASE(short_transactions_get_an_idle_connections_memory), CASE(a_soft_limit_holds_when_other_memory_grows),
      CASE(a_soft_limit_holds_with_many_connections), CASE(connections_that_share_a_cache_find_their_pages),
      CASE(a_late_limit_does_not_lump_older_connections_together), CASE(nobody_is_refused_for_a_reader_that_is_held_up),
+     CASE(a_slow_connection_keeps_its_share), CASE(a_new_cache_gets_its_share_right_at_the_hard_limit),
      CASE(a_forked_child_has_the_whole_limit), CASE(a_forked_reader_copies_little_of_a_database_in_memory))

@@ -108,8 +108,6 @@ static void meter_the_slots(void) {
   metered.xFree = metered_free;
   metered.xSize = metered_size;
   OK(sqlite3_config(SQLITE_CONFIG_MALLOC, &metered));
-  /* A cache's first pages otherwise come in one block, which SQLite does not count as pages. */
-  OK(sqlite3_config(SQLITE_CONFIG_PAGECACHE, NULL, 0, 0));
 }
 
 static long long pages_now(void) { return status_now(SQLITE_STATUS_PAGECACHE_OVERFLOW); }
@@ -393,11 +391,14 @@ static void share_tally(void) {
   CHECK(tally != MAP_FAILED);
 }
 
+/* Its second argument says whether the program will keep SQLite's cache. */
 static void measure(void) {
   CHECK(!has_sqalloc());
   is_measuring = 1;
   share_tally();
   meter_the_slots();
+  /* That cache takes its first pages in one block, which it does not count as pages. Ours has to do without the room. */
+  if (!atoi(arguments[1])) OK(sqlite3_config(SQLITE_CONFIG_PAGECACHE, NULL, 0, 0));
   run_file();
 }
 

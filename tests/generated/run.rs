@@ -76,7 +76,7 @@ impl Trial {
             Run::new(&words).env("SQLITE_TMPDIR", &folder.0)
         };
 
-        let stock = records(&command("measure", &[]).ok());
+        let stock = records(&command("measure", &[program.settings.wraps_sqlites_cache.into()]).ok());
         let works = stock.iter().all(|step| step.code == 0 || step.code == BUSY);
         assert!(works, "the program fails on stock: {:?}, at step {} of\n{program}", stock.last(), stock.len());
         assert!(

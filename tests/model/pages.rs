@@ -92,7 +92,7 @@ impl Cache {
         assert!(is_filled(buffer) && is_filled(extra) && after == [0; 16], "a page's content changed");
     }
 
-    fn fetch(&mut self, key: u32, create: c_int, fill: u8, may_run_out: bool) {
+    fn fetch(&mut self, key: u32, create: c_int, fill: u8, may_run_out: bool, may_borrow: bool) {
         let (known, before) = (self.pages.get(&key).copied(), self.count());
         let must_stay = known.is_some_and(|page| page.is_pinned || !self.is_purgeable);
         // SAFETY: the cache is live.
@@ -107,7 +107,8 @@ impl Cache {
         if self.parts(handle).2[..8] == [0; 8] {
             assert!(!must_stay && create > 0, "page {key} was lost, or made unasked");
             assert!(self.pages.values().all(|other| other.handle != handle || (self.is_purgeable && !other.is_pinned)));
-            assert!(!self.is_purgeable || self.count() <= self.size.max(before).max(self.pinned() + 1));
+            let most = self.size.max(before + usize::from(may_borrow)).max(self.pinned() + 1);
+            assert!(!self.is_purgeable || self.count() <= most);
         } else {
             self.check(Page { handle, ..known.expect("a page came back that was discarded or never made") });
         }
@@ -150,10 +151,11 @@ impl Cache {
     }
 
     fn set_size(&mut self, size: usize) {
-        self.size = size;
+        // Only a lower size takes back what was lent.
+        let most = if size < std::mem::replace(&mut self.size, size) { size } else { size.max(self.count()) };
         // SAFETY: the cache is live.
         unsafe { (self.methods.set_size)(self.raw, size as c_int) };
-        assert!(!self.is_purgeable || self.count() <= size.max(self.pinned()));
+        assert!(!self.is_purgeable || self.count() <= most.max(self.pinned()));
     }
 
     fn shrink(&mut self) {
@@ -180,6 +182,7 @@ pub fn run(program: &[u8]) {
         methods.assume_init()
     };
     let (mut caches, mut is_limited): ([Option<Cache>; CACHES], bool) = Default::default();
+    let (mut size, mut has_lent) = (None, false);
     for &[action, which, high, low] in program.as_chunks().0 {
         let place = &mut caches[usize::from(which) % CACHES];
         let Some(cache) = place else {
@@ -190,7 +193,7 @@ pub fn run(program: &[u8]) {
         let key = if high < 240 { u32::from(high % 2) << 8 | u32::from(low) } else { u32::from(low) << 24 | 0xFF_FFFF }
             .max(1);
         match action {
-            0..110 => cache.fetch(key, c_int::from(action % 5).min(2), which, is_limited),
+            0..110 => cache.fetch(key, c_int::from(action % 5).min(2), which, is_limited || size.is_some(), has_lent),
             110..225 => cache.unpin(key, action < 120),
             225..240 => cache.rekey(u32::from(which), key),
             240 => cache.truncate(key),
@@ -208,10 +211,17 @@ pub fn run(program: &[u8]) {
                 };
                 is_limited = limit.is_some();
             }
+            246 => {
+                size = Some(u64::from(low) << 15).filter(|&size| size > 0 && high < 160);
+                sqalloc::set_cache_size(size);
+                has_lent |= size.is_some();
+            }
             _ => assert!((cache.pinned()..=cache.pages.len()).contains(&cache.count())),
         }
+        assert!(sqalloc::exports::testing::quotas_add_up());
     }
     drop(caches);
+    sqalloc::set_cache_size(None);
     sqalloc::set_hard_limit(None);
     let stats = sqalloc::stats();
     assert_eq!([stats.in_use, stats.blocks, stats.page_bytes, stats.page_caches], [0; 4]);

@@ -89,7 +89,9 @@ fn a_job_that_gains_nothing_borrows_nearly_nothing() {
 #[test]
 fn pages_that_fit_in_the_size_end_up_in_the_cache() {
     let fitting = TRACES.iter().filter(|trace| {
-        trace.name.contains("most of the size") || trace.name.contains("a busy") || trace.name.contains("few pages")
+        trace.name.contains("most of the size")
+            || trace.name.contains("then a busy")
+            || trace.name.contains("few pages")
     });
     let mut count = 0;
     for trace in fitting {
@@ -102,6 +104,12 @@ fn pages_that_fit_in_the_size_end_up_in_the_cache() {
     assert_eq!(count, 6);
 }
 
+#[test]
+fn a_slow_cache_keeps_its_share_beside_a_busy_borrower() {
+    let trace = TRACES.iter().find(|trace| trace.name == "a slow cache beside a busy borrower").unwrap();
+    assert_eq!(replay(trace, &TUNING, Some(trace.size)).last_misses, 150);
+}
+
 /// What is clearly worse without a heuristic, if anything.
 fn loss(trace: &Trace, with: Costs, without: Costs) -> Option<&'static str> {
     let is_far_more = |cost: fn(Costs) -> usize, least: usize| cost(without) > (cost(with) * 3 / 2).max(least);
@@ -111,6 +119,7 @@ fn loss(trace: &Trace, with: Costs, without: Costs) -> Option<&'static str> {
         () if is_far_more(|costs| costs.peak, 0) || is_far_more(|costs| costs.left, 0) => Some("memory"),
         () if saves_misses => None,
         () if is_far_more(|costs| costs.refills, 500) => Some("refills"),
+        () if is_far_more(|costs| costs.last_misses, 100) => Some("the last cache's misses"),
         () if is_far_more(|costs| costs.moved, with.misses / 20) => Some("pages moved"),
         () if is_far_more(|costs| costs.visits, 50) => Some("visits"),
         () if is_far_more(|costs| costs.scans, with.misses / 10) => Some("scans"),
@@ -133,10 +142,12 @@ fn some_trace_needs_each_heuristic() {
         ("runs", Tuning { run_gap: 0, ..all }, "two scans"),
         ("ignoring appends", Tuning { ignores_appends: false, ..all }, "a load"),
         ("taking stale pages", Tuning { stale_after: u32::MAX, ..all }, "an idle borrower"),
-        ("taking stale shares", Tuning { stale_share_after: usize::MAX, ..all }, "seven idle shares"),
-        ("a longer wait for shares", Tuning { stale_share_after: 1, ..all }, "shares that are used"),
+        ("taking idle shares", Tuning { idle_after: u32::MAX, ..all }, "seven idle shares"),
+        ("a longer wait for shares", Tuning { idle_after: 1, ..all }, "shares that are used"),
+        ("an assured part", Tuning { assured_part: usize::MAX, ..all }, "a slow cache that asked"),
+        ("a small assured part", Tuning { assured_part: 2, ..all }, "six that are seldom used"),
         ("sparing caches that refault", Tuning { spares_refaulting: false, ..all }, "four threads in long cycles"),
-        ("patience", Tuning { patience: 0, ..all }, "forty connections"),
+        ("patience", Tuning { patience: 0, ..all }, "long time slices"),
         ("a limit on the first absence", Tuning { first_absence: u32::MAX, ..all }, "wakes once"),
         ("its decay", Tuning { patience_decay_part: u32::MAX, ..all }, "works for long"),
         ("reusing stale pages first", Tuning { reuses_stale_first: false, ..all }, "six that are seldom used"),

@@ -16,6 +16,8 @@ const PAGE_BYTES: usize = 4096;
 #[derive(Clone, Copy, Default, Debug, PartialEq)]
 pub struct Costs {
     pub misses: usize,
+    /// Those of the last cache alone.
+    pub last_misses: usize,
     /// The misses of a cache that had lost part of its share, which stock's would have kept.
     pub refills: usize,
     /// The most pages that all caches had at once, and those that they were left with.
@@ -77,6 +79,7 @@ struct Cache<'a> {
     held: usize,
     promised: usize,
     cold_since: u32,
+    used_at: u32,
 }
 
 struct Pool<'a> {
@@ -100,7 +103,7 @@ pub fn replay(trace: &Trace, tuning: &Tuning, size: Option<usize>) -> Costs {
         .collect();
     let cache = |&asked: &usize| {
         let (replacement, demand) = (Replacement::NEW, Demand::NONE);
-        Cache { replacement, demand, asked, held: 0, promised: 0, cold_since: 0 }
+        Cache { replacement, demand, asked, held: 0, promised: 0, cold_since: 0, used_at: 0 }
     };
     let bounds = Bounds { size: size.map_or(UNBOUNDED, |size| size * PAGE_BYTES), soft: UNBOUNDED, owner: UNBOUNDED };
     let caches = trace.asked.iter().map(cache).collect();
@@ -136,6 +139,7 @@ impl<'a> Pool<'a> {
             self.miss(index, page, is_changing);
         }
         page.idle_since.set(self.now);
+        self.caches[index].used_at = self.now;
     }
 
     fn miss(&mut self, index: usize, page: &'a Page<'a>, is_changing: bool) {
@@ -175,6 +179,7 @@ impl<'a> Pool<'a> {
             self.costs.moved += self.evict(largest, 1, 0);
         }
         self.costs.misses += 1;
+        self.costs.last_misses += usize::from(index == self.caches.len() - 1);
         self.costs.peak = self.costs.peak.max(self.held);
     }
 
@@ -200,7 +205,7 @@ impl<'a> Pool<'a> {
         self.costs.scans += 1;
         let others = self.caches.iter().enumerate().filter(|&(other, _)| other != index).map(|(other, cache)| {
             let (coldest_age, patience) = (self.now - cache.cold_since, cache.demand.patience());
-            (other, Neighbour { usage: cache.usage(), coldest_age, patience })
+            (other, Neighbour { usage: cache.usage(), coldest_age, idle_for: self.now - cache.used_at, patience })
         });
         let mut moved = 0;
         if let Some((victim, Transfer { bytes, min_age, .. })) = recipient.choose_victim(tuning, others) {

@@ -145,13 +145,24 @@ pub fn several_caches() -> Vec<Trace> {
             }
         })
     };
+    let slow = |name: &str, asked: usize, pages: usize| {
+        among(name, &[OWN, asked], 6400, |trace, rng| {
+            trace.read(0, at_random(rng, 0..8000, 24_000));
+            for turn in 0..450 {
+                trace.read(0, at_random(rng, 0..8000, 120));
+                trace.read(1, [turn * 7 % pages]);
+            }
+        })
+    };
     vec![
+        slow("a slow cache beside a busy borrower", OWN, 150),
+        slow("a slow cache that asked for all, beside a busy borrower", HUGE, 90),
         idle_then_busy("an idle borrower, and then a busy cache", &[OWN; 2]),
         idle_then_busy("seven idle shares, and then a busy cache", &[OWN; 8]),
         idle_then_busy("an idle cache that asked for all, and then a busy one", &[HUGE; 2]),
         turns("two busy caches", OWN, 2, 1200, 10),
         turns("two busy caches that asked for all", HUGE, 2, 1200, 10),
-        turns("eight threads in long time slices", HUGE, 8, 700, 1000),
+        turns("sixteen threads in long time slices", HUGE, 16, 1500, 250),
         among("four threads in long cycles", &[HUGE; 4], 1600, |trace, _| {
             (0..48_000).for_each(|at| trace.read(at / 50 % 4, [(at / 200 * 50 + at % 50) * 37 % 1400]));
         }),

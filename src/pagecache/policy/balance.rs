@@ -50,6 +50,8 @@ pub struct Neighbour {
     pub usage: Usage,
     /// For how long its coldest page has been idle, at most.
     pub coldest_age: u32,
+    /// For how long it has neither missed nor ended a transaction.
+    pub idle_for: u32,
     pub patience: u32,
 }
 
@@ -91,6 +93,11 @@ pub struct Recipient {
 /// The share of a cache under a bound. One that asks for more than all gets an equal part beside one neighbour.
 pub fn share(asked: usize, bound: usize) -> usize {
     if asked <= bound { asked } else { bound / 2 }
+}
+
+/// The part of its share that a cache in use has however slowly it is used. Beyond that, hotter pages win.
+fn assured(tuning: &Tuning, asked: usize, bound: usize) -> usize {
+    if asked <= bound { asked } else { bound / tuning.assured_part }
 }
 
 /// Whether so many of a cache's pages are pinned that it should write one out: nine tenths, as in SQLite.
@@ -144,8 +151,8 @@ impl Bounds {
 }
 
 impl Usage {
-    fn pages(self) -> usize {
-        self.held / self.page_bytes
+    fn pages(self) -> u32 {
+        (self.held / self.page_bytes).try_into().unwrap_or(u32::MAX)
     }
 
     /// As in SQLite, a cache counts as full one page early.
@@ -158,7 +165,9 @@ impl Usage {
         if self.is_full() {
             return if has_evidence && bounds.lends() { Entitlement::Loan } else { Entitlement::Nothing };
         }
-        if self.held < tuning.floor_bytes.max(tuning.floor_pages * self.page_bytes).min(bounds.size / 2) {
+        if self.held + self.page_bytes
+            <= tuning.floor_bytes.max(tuning.floor_pages * self.page_bytes).min(bounds.size / 2)
+        {
             return Entitlement::Floor;
         }
         match self.held < share(self.asked, bounds.tightest()) {
@@ -181,12 +190,6 @@ impl Usage {
     }
 }
 
-/// How old a cache's pages must be before any other's can count as hotter: for those above its share, and for the rest.
-fn least_stale_ages(tuning: &Tuning, usage: Usage, patience: u32, bound: usize) -> (u32, u32) {
-    let age = |times: usize| u32::try_from(usage.pages().saturating_mul(times)).unwrap_or(u32::MAX).max(patience);
-    (age(1), age(if usage.asked <= bound { tuning.stale_share_after } else { 1 }))
-}
-
 impl Recipient {
     pub fn step(self, tuning: &Tuning) -> usize {
         let Usage { page_bytes, held, .. } = self.usage;
@@ -195,48 +198,45 @@ impl Recipient {
 
     /// If so it reuses those. Half the age of a stale page will do, so that it does not win back what is about to go.
     fn has_colder_pages_than(self, tuning: &Tuning, neighbour: Neighbour) -> bool {
-        let (borrowed, of_share) = least_stale_ages(tuning, self.usage, self.patience, self.bound);
-        let stale = if self.usage.is_full() { borrowed } else { of_share };
-        tuning.reuses_stale_first && self.victim_age > neighbour.coldest_age.max(stale / 2)
+        let stale = self.patience.max(self.usage.pages());
+        tuning.reuses_stale_first
+            && self.usage.held >= assured(tuning, self.usage.asked, self.bound)
+            && self.victim_age > neighbour.coldest_age.max(stale / 2)
+    }
+
+    /// The age from which a neighbour's pages are stale. Even a cache that missed alone would keep a page for as many
+    /// misses as it has pages.
+    fn stale_age(self, tuning: &Tuning, neighbour: Neighbour) -> u32 {
+        let colder = self.victim_age.max(self.usage.pages()).saturating_mul(tuning.stale_after);
+        colder.max(neighbour.usage.pages()).max(neighbour.patience)
     }
 
     /// What a neighbour has to give up, if anything.
     fn judge(self, tuning: &Tuning, neighbour: Neighbour) -> Option<Transfer> {
-        let Usage { held, pinned, asked, .. } = neighbour.usage;
-        let (own, share) = (self.usage.held, share(asked, self.bound));
-        let is_for_share = self.entitlement == Entitlement::Share;
-        // Even a cache that missed alone would keep a page for as many misses as it has pages.
-        let colder = self.victim_age.max(self.usage.pages() as u32).saturating_mul(tuning.stale_after);
-        let (borrowed_age, share_age) = least_stale_ages(tuning, neighbour.usage, neighbour.patience, self.bound);
-        let (borrowed_age, share_age) = (borrowed_age.max(colder), share_age.max(colder));
-        // Stale pages may yet be used, so a cache that stock could not satisfy either needs evidence.
-        let may_take_stale = self.has_evidence || self.usage.asked <= self.bound;
-        let is_older_than = |age: u32| may_take_stale && neighbour.coldest_age > age;
+        let Usage { page_bytes, held, pinned, asked } = neighbour.usage;
+        let (own, is_for_share) = (self.usage.held, self.entitlement == Entitlement::Share);
+        let can_spare = |kept: usize| held.saturating_sub(kept.max(pinned)) >= page_bytes;
+        let (share, level) = (share(asked, self.bound), own.midpoint(held));
         let is_larger = held > own + own / tuning.level_margin_part + 2 * self.usage.page_bytes;
-        let has_borrowed = held.saturating_sub(share) >= neighbour.usage.page_bytes;
-        let level = own.midpoint(held);
 
-        let (reason, kept, min_age) = if has_borrowed && is_older_than(borrowed_age) {
-            (Reason::BorrowedAndStale, share, if is_for_share { 0 } else { borrowed_age })
-        } else if has_borrowed && is_for_share {
-            (Reason::Borrowed, share, 0)
-        } else if has_borrowed && is_larger {
-            (Reason::Borrowed, share.max(level), 0)
-        } else if is_older_than(share_age) {
-            (Reason::Stale, 0, share_age)
-        } else if is_for_share && is_larger {
-            (Reason::Larger, level, 0)
-        } else {
-            return None;
+        // Stale pages may yet be used, so a cache that stock could not satisfy either needs evidence.
+        let stale_age = self.stale_age(tuning, neighbour);
+        let is_stale = (self.has_evidence || self.usage.asked <= self.bound) && neighbour.coldest_age > stale_age;
+        let idle_age = neighbour.usage.pages().saturating_mul(tuning.idle_after).max(neighbour.patience);
+        let assured = if neighbour.idle_for > idle_age { 0 } else { assured(tuning, asked, self.bound) };
+
+        let (reason, kept, min_age) = match () {
+            () if is_stale && can_spare(share) => {
+                (Reason::BorrowedAndStale, share, if is_for_share { 0 } else { stale_age })
+            }
+            () if is_for_share && can_spare(share) => (Reason::Borrowed, share, 0),
+            () if is_larger && can_spare(share.max(level)) => (Reason::Borrowed, share.max(level), 0),
+            () if is_stale && can_spare(assured) => (Reason::Stale, assured, stale_age),
+            () if is_for_share && is_larger && !self.is_overrun && can_spare(level) => (Reason::Larger, level, 0),
+            () => return None,
         };
-        let bytes = held.saturating_sub(kept.max(pinned)).min(self.step(tuning).max(neighbour.usage.page_bytes));
-        let is_futile = bytes < neighbour.usage.page_bytes || reason == Reason::Larger && self.is_overrun;
-        (!is_futile && !self.has_colder_pages_than(tuning, neighbour)).then_some(Transfer {
-            reason,
-            bytes,
-            kept,
-            min_age,
-        })
+        let bytes = (held - kept.max(pinned)).min(self.step(tuning).max(page_bytes));
+        (!self.has_colder_pages_than(tuning, neighbour)).then_some(Transfer { reason, bytes, kept, min_age })
     }
 
     /// The neighbour to take room from: the largest of those with the best reason.

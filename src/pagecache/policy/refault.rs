@@ -141,7 +141,7 @@ impl<M: Memory> Refaults<M> {
 
     /// For a cache that has shrunk to this many pages: gives up a table that is large beside them.
     pub fn fit(&mut self, pages: usize) {
-        if self.bits > (16 * pages * BITS_PER_PAGE).max(16 * LEAST_BITS) {
+        if self.bits > pages.saturating_mul(16 * BITS_PER_PAGE).max(16 * LEAST_BITS) {
             *self = Self::NONE;
         }
     }

@@ -33,9 +33,12 @@ pub struct Tuning {
     // Balancing.
     /// A page is stale once it is this many times as old as those that another cache has to reuse.
     pub stale_after: u32,
-    /// In a share that stock would have kept, all caches must also have missed this many times its pages. Refilling it
-    /// is then a small part of the misses.
-    pub stale_share_after: usize,
+    /// A cache is idle, and may lose its share, once the others have missed this many times its pages. Refilling it is
+    /// then a small part of the misses.
+    pub idle_after: u32,
+    /// A cache that asks for more than a whole bound is sure of this part. Were it an equal part, connections that are
+    /// seldom used would take what busy ones have on stock.
+    pub assured_part: usize,
     /// Whether no page counts as stale while its cache is refaulting. The part of a long cycle that it keeps is old.
     pub spares_refaulting: bool,
     /// A cache that comes back after an absence is waited for this many times as long. Threads that take turns
@@ -87,7 +90,8 @@ pub const TUNING: Tuning = Tuning {
     ignores_appends: true,
 
     stale_after: 2,
-    stale_share_after: 32,
+    idle_after: 32,
+    assured_part: 64,
     spares_refaulting: true,
     patience: 4,
     first_absence: 4096,

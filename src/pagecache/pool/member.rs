@@ -3,7 +3,7 @@
 use super::lock::{BiasedLock, Guard};
 use super::mailbox::Mailbox;
 use super::registry::{self, Entry};
-use super::request::{Outcome, Request};
+use super::request::{Outcome, Pick, Request};
 use super::stranded::WriteOff;
 use super::{bounds, clock, quota};
 use crate::allocator::calls;
@@ -295,7 +295,9 @@ impl<C: Evict> Inside<'_, C> {
 
     /// For a user that has no idle page: runs `work`, which may wait for room.
     pub fn while_stuck<T>(&mut self, work: impl FnOnce(&mut C) -> T) -> T {
+        // So nobody waits for anything from it, least of all its own user.
         self.publish();
+        self.entry().into_iter().for_each(|entry| entry.quota.set_promised(0));
         self.handle.member().is_stuck.store(true, Relaxed);
         let result = work(self.cache);
         self.handle.member().is_stuck.store(false, Relaxed);
@@ -309,10 +311,9 @@ impl<C: Evict> Inside<'_, C> {
         let has_more = self.cache.evict(request, progress);
         let after = self.cache.usage();
         let evicted = before.held - after.held;
-        // A cache that turns out to be warm keeps the room that it is about to fill. A caller that counts the bytes
-        // exactly wants only those that were in use.
-        let is_spared = evicted == 0 && request.min_age > 0;
-        let promised = if is_spared || !request.rounds_up { 0 } else { entry.quota.promised() };
+        // Room that is only promised helps under a bound, but frees no memory. A cache that turns out to be warm keeps it.
+        let takes_promise = request.pick == Pick::BySlab && (evicted > 0 || request.min_age == 0);
+        let promised = if takes_promise { entry.quota.promised() } else { 0 };
         entry.freeing.fetch_add(evicted + promised, Relaxed);
         if promised > 0 {
             entry.quota.set_promised(0);

@@ -119,7 +119,8 @@ impl Entry {
 
     pub fn as_neighbour(&self, now: u32) -> Neighbour {
         let coldest_age = clock::between(self.cold_since.load(Relaxed), now);
-        Neighbour { usage: self.usage(), coldest_age, patience: self.patience.load(Relaxed) }
+        let idle_for = clock::between(self.used_at.load(Relaxed), now);
+        Neighbour { usage: self.usage(), coldest_age, idle_for, patience: self.patience.load(Relaxed) }
     }
 
     /// For the cache's user: notes who has paid for its newest page.

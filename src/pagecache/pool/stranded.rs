@@ -27,6 +27,7 @@ impl WriteOff {
         let budget = budget.map(|row| (row, (row.in_use().min(bytes as i64) - 1).max(0)));
         let write_off = Self { bytes, is_native, budget };
         write_off.book(-1);
+        entry.note_emptying();
         entry.quota.end();
         write_off
     }

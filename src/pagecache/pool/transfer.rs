@@ -82,19 +82,22 @@ fn request(Transfer { bytes, kept, min_age, .. }: Transfer, pick: Pick) -> Reque
 
 /// The room is promised first, so that the victim does not take it back, and a busy one evicts the excess later.
 fn take(victim: &Entry, transfer: Transfer, own: &Entry, entitlement: Entitlement, bounds: Bounds) -> bool {
-    let before = own.quota.promised();
+    let (before, excess) = (own.quota.promised(), bounds::excess(bounds));
     own.quota.set_promised(before + transfer.bytes);
-    let outcome = visit(victim, request(transfer, Pick::BySlab), IfBusy::Post, usize::MAX);
+    // Other memory may have filled the rest of a hard limit, where a page for a page would leave no room for its table.
+    let repaid = if transfer.reason >= Reason::Borrowed { excess.min(transfer.bytes) } else { 0 };
+    let request = Request { bytes: transfer.bytes + repaid, ..request(transfer, Pick::BySlab) };
+    let outcome = visit(victim, request, IfBusy::Post, usize::MAX);
     if outcome.was_blocked && transfer.min_age > 0 {
         // It is in use. Its user will say how cold it really is.
         victim.cold_since.store(clock::now(), Relaxed);
     }
     // A share does not depend on when a borrower's thread next runs. Anything else goes only one step ahead of that.
     let is_owed = entitlement == Entitlement::Share && transfer.reason >= Reason::Borrowed;
-    let is_one_step_ahead = || outcome.is_posted && bounds::excess(bounds) <= 2 * transfer.bytes;
-    if outcome.was_blocked && (is_owed || is_one_step_ahead()) {
+    let is_one_step_ahead = outcome.is_posted && excess <= transfer.bytes;
+    if outcome.was_blocked && (is_owed || is_one_step_ahead) {
         return true;
     }
-    own.quota.set_promised(before + outcome.freed);
+    own.quota.set_promised(before + outcome.freed.min(transfer.bytes));
     outcome.freed > 0
 }
