@@ -655,9 +655,10 @@ int sqalloc_set_page_cache(int cache);
 
 /**
  * Sets one size for the pages of all file and temporary caches together, in place
- * of `SQALLOC_CACHE_SIZE` and of each connection's `PRAGMA cache_size`. 0 gives
- * each cache its own size back, and a negative size only asks. Returns the prior
- * size. It may be called at any time, and a lower size takes effect at once.
+ * of `SQALLOC_CACHE_SIZE`. Within it, a cache may borrow beyond its
+ * `PRAGMA cache_size` where that saves reads. 0 gives each cache its own size
+ * back, and a negative size only asks. Returns the prior size. It may be called
+ * at any time, and a lower size takes effect at once.
  */
 long long sqalloc_cache_size(long long bytes);
 

@@ -38,7 +38,7 @@ cases!(on_either => a_request_that_cannot_fit_costs_no_page, busy_caches_do_not_
     nobody_waits_for_an_owner_that_is_stopped, freed_memory_is_no_longer_locked,
     freed_address_space_is_mallocs_again);
 cases!(on_ours => what_cannot_be_had_is_not_tried_for_ever, a_block_grows_into_address_space_that_was_given_back,
-    a_cache_grows_to_the_shared_size_and_no_further, only_a_transaction_larger_than_the_size_spills,
+    a_cache_grows_to_the_shared_size_and_no_further, only_a_transaction_larger_than_its_share_spills,
     many_connections_keep_to_the_size, the_figures_say_whether_more_memory_would_help);
 
 #[test]
@@ -52,10 +52,10 @@ fn kept_memory_goes() {
 #[test]
 fn nothing_is_freed_under_a_lock_that_fork_needs() {
     let malloc = Cc::source("tests/c/locking_malloc.c").args(["-shared", "-fPIC"]).build("libmalloc.so");
-    Program::build(CASES, Route::Stock).run(&["forks_beside_takers"]).env("LD_PRELOAD", &malloc).ok();
+    Program::build(CASES, Route::Stock).run(&["forks_beside_reclaimers"]).env("LD_PRELOAD", &malloc).ok();
     let both = std::env::join_paths([malloc, shared_library()]).unwrap();
     for (backend, cache) in [("system", "sqalloc"), ("system", "sqlite"), ("debug", "sqalloc")] {
-        let run = Program::build(CASES, Route::PreloadedSymbolic).run(&["forks_beside_takers"]);
+        let run = Program::build(CASES, Route::PreloadedSymbolic).run(&["forks_beside_reclaimers"]);
         run.env("LD_PRELOAD", &both).env("SQALLOC_BACKEND", backend).env("SQALLOC_PAGE_CACHE", cache).succeeds();
     }
 }

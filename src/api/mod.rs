@@ -94,8 +94,9 @@ pub fn set_soft_limit(bytes: Option<u64>) -> Option<u64> {
     heap_limit(Limit::Soft, bytes)
 }
 
-/// Sets one size for the pages of all file and temporary caches together, in place of `SQALLOC_CACHE_SIZE` and of
-/// each connection's `PRAGMA cache_size`. `None` gives each cache its own size back. Returns the prior size.
+/// Sets one size for the pages of all file and temporary caches together, in place of `SQALLOC_CACHE_SIZE`. Within
+/// it, a cache may borrow beyond its `PRAGMA cache_size` where that saves reads. `None` gives each cache its own size
+/// back. Returns the prior size.
 /// It may be called at any time, and a lower size takes effect at once.
 pub fn set_cache_size(bytes: Option<u64>) -> Option<u64> {
     settings::get();

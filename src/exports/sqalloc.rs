@@ -103,9 +103,10 @@ pub extern "C" fn sqalloc_set_page_cache(cache: c_int) -> c_int {
 }
 
 /// Sets one size for the pages of all file and temporary caches together, in place
-/// of `SQALLOC_CACHE_SIZE` and of each connection's `PRAGMA cache_size`. 0 gives
-/// each cache its own size back, and a negative size only asks. Returns the prior
-/// size. It may be called at any time, and a lower size takes effect at once.
+/// of `SQALLOC_CACHE_SIZE`. Within it, a cache may borrow beyond its
+/// `PRAGMA cache_size` where that saves reads. 0 gives each cache its own size
+/// back, and a negative size only asks. Returns the prior size. It may be called
+/// at any time, and a lower size takes effect at once.
 #[unsafe(no_mangle)]
 pub extern "C" fn sqalloc_cache_size(bytes: c_longlong) -> c_longlong {
     let prior = match u64::try_from(bytes) {

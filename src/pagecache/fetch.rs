@@ -4,7 +4,7 @@
 //! a page. If it has none to spare, SQLite writes one out and asks again, and then gets a page whatever the bounds.
 
 use super::ownership;
-use super::policy::balance::{self, Bounds, Entitlement, Recipient, Usage};
+use super::policy::balance::{Bounds, Entitlement, Recipient, Usage};
 use super::policy::refault::{Extent, Seen};
 use super::policy::tuning::TUNING;
 use super::pool::member::{Evict, Inside};
@@ -225,37 +225,40 @@ fn note_miss<C: Pages>(inside: &mut Inside<'_, C>, miss: Miss, seen: Seen, sourc
 fn may_pin_missed<C: Pages>(cache: &mut C, miss: Miss) -> bool {
     let Miss { usage, bounds, .. } = miss;
     let pinnable = bounds.pinnable(&TUNING, usage.asked);
-    if usage.pinned < pinnable / 2 && miss.entry.is_none_or(|entry| entry.quota.pin_loan() == 0) || !C::IS_NATIVE {
+    if !C::IS_NATIVE {
         cache.limit_pins(pinnable);
         return true;
     }
+    if usage.pinned < pinnable / 2 && miss.entry.is_none_or(|entry| entry.quota.pin_loan() == 0) {
+        cache.limit_pins(usage.pins_by_hits(pinnable, 0));
+        return true;
+    }
     let may_borrow = miss.has_evidence && bounds.lends() && miss.need == Need::CanSpill;
-    let is_covered = cover_pins(cache, miss.entry, bounds, miss.payer, may_borrow);
-    let is_crowded = balance::is_crowded(usage.pinned / usage.page_bytes, pinnable / usage.page_bytes);
-    miss.need == Need::Urgent || !is_crowded || may_borrow && is_covered
+    let loan = fit_pin_loan(cache, miss.entry, bounds, miss.payer, may_borrow);
+    miss.need == Need::Urgent || usage.pins_to_borrow(pinnable) <= if may_borrow { loan } else { 0 }
 }
 
 /// Whether a hit may pin an idle page beyond the cache's limit for that. Borrowed pages that are changed in place
-/// would otherwise all become memory that can't be called back.
-pub fn may_pin_idle<C: Pages>(inside: &mut Inside<'_, C>, need: Option<Need>) -> bool {
-    let (payer, entry) = (ownership::payer(inside.cache.home()), inside.entry());
-    let can_spill = need == Some(Need::CanSpill);
-    let is_covered = cover_pins(inside.cache, entry, bounds::of(C::IS_NATIVE, payer), payer, can_spill);
+/// would otherwise all become memory that can't be called back. The page was last used `age` misses ago.
+pub fn may_pin_idle<C: Pages>(inside: &mut Inside<'_, C>, need: Option<Need>, age: u32) -> bool {
+    let (payer, entry, usage) = (ownership::payer(inside.cache.home()), inside.entry(), inside.cache.usage());
+    let (bounds, can_spill) = (bounds::of(C::IS_NATIVE, payer), need == Some(Need::CanSpill));
+    let loan = fit_pin_loan(inside.cache, entry, bounds, payer, can_spill);
     inside.publish();
-    is_covered || !can_spill
+    !can_spill || usage.may_pin_hit(bounds.pinnable(&TUNING, usage.asked), loan, age)
 }
 
-/// Fits the pin loan to what is pinned, and returns whether it covers one more page.
-fn cover_pins<C: Pages>(
+/// Lowers the pin loan to what one more page needs, or tries to raise it to that, and returns it.
+fn fit_pin_loan<C: Pages>(
     cache: &mut C,
     entry: Option<&Entry>,
     bounds: Bounds,
     payer: Option<Payer>,
     may_borrow: bool,
-) -> bool {
+) -> usize {
     let usage = cache.usage();
     let pinnable = bounds.pinnable(&TUNING, usage.asked);
-    let needed = (usage.pinned + usage.page_bytes).saturating_sub(pinnable);
+    let needed = usage.pins_to_borrow(pinnable);
     let loan = entry.map_or(0, |entry| {
         let in_steps = needed.next_multiple_of(BATCH_BYTES);
         if may_borrow && needed > entry.quota.pin_loan() {
@@ -265,8 +268,8 @@ fn cover_pins<C: Pages>(
         entry.quota.lower_pin_loan(in_steps);
         entry.quota.pin_loan()
     });
-    cache.limit_pins(pinnable.saturating_add(loan));
-    needed <= loan
+    cache.limit_pins(usage.pins_by_hits(pinnable, loan));
+    loan
 }
 
 /// At the end of a transaction. `reclaim::keep_to_bounds` has to follow, outside the cache.
@@ -277,7 +280,7 @@ pub fn check_in<C: Pages>(inside: &mut Inside<'_, C>) {
     entry.used_at.store(clock::now(), Relaxed);
     if entry.quota.pin_loan() > 0 {
         let payer = ownership::payer(inside.cache.home());
-        cover_pins(inside.cache, Some(entry), bounds::of(C::IS_NATIVE, payer), payer, false);
+        fit_pin_loan(inside.cache, Some(entry), bounds::of(C::IS_NATIVE, payer), payer, false);
     }
 }
 

@@ -272,7 +272,7 @@ static void fork_and(void (*in_child)(void)) {
 static void nothing(void) {}
 
 /* Stock passes too. It is run with a malloc whose fork handlers take its lock before ours are taken. */
-static void forks_beside_takers(void) {
+static void forks_beside_reclaimers(void) {
   make_file("a.db", 4096, 1024);
   sqlite3_soft_heap_limit64(3 * MIB);
   Threads readers = start_threads(2, scan_in_turns);
@@ -322,11 +322,11 @@ static void a_cache_grows_to_the_shared_size_and_no_further(void) {
   CHECK_THAT(db_figure(first, SQLITE_DBSTATUS_CACHE_USED), <, 2300 * KIB);
 }
 
-static void only_a_transaction_larger_than_the_size_spills(void) {
+static void only_a_transaction_larger_than_its_share_spills(void) {
   make_file("a.db", 4096, 8192);
   sqalloc_cache_size(6 * MIB);
   sqlite3 *idle = open_and_scan("a.db"), *db = open_database("a.db");
-  OK(try_sql(db, "PRAGMA cache_size=-1000000; PRAGMA synchronous=OFF; BEGIN; UPDATE t SET body=zeroblob(239) WHERE id<=12000"));
+  OK(try_sql(db, "PRAGMA cache_size=-1000000; PRAGMA synchronous=OFF; BEGIN; UPDATE t SET body=zeroblob(239) WHERE id<=10000"));
   CHECK_THAT(db_figure(db, SQLITE_DBSTATUS_CACHE_SPILL), ==, 0);
   OK(try_sql(db, "UPDATE t SET body=zeroblob(238)"));
   CHECK(db_figure(db, SQLITE_DBSTATUS_CACHE_SPILL) > 0 && snapshot().page_bytes <= 6 * MIB);
@@ -478,7 +478,7 @@ MAIN(CASE(memory_that_cannot_be_dropped_drains_no_cache), CASE(a_scan_drains_no_
      CASE(a_small_transaction_does_not_spill), CASE(a_cache_goes_on_when_a_neighbour_fills_the_hard_limit),
      CASE(a_request_that_cannot_fit_costs_no_page), CASE(busy_caches_do_not_fight),
      CASE(nobody_waits_for_an_owner_that_is_stopped), CASE(kept_memory_goes), CASE(freed_address_space_is_mallocs_again),
-     CASE(freed_memory_is_no_longer_locked), CASE(forks_beside_takers), CASE(what_cannot_be_had_is_not_tried_for_ever),
+     CASE(freed_memory_is_no_longer_locked), CASE(forks_beside_reclaimers), CASE(what_cannot_be_had_is_not_tried_for_ever),
      CASE(a_cache_grows_to_the_shared_size_and_no_further), CASE(a_block_grows_into_address_space_that_was_given_back),
-     CASE(only_a_transaction_larger_than_the_size_spills), CASE(many_connections_keep_to_the_size),
+     CASE(only_a_transaction_larger_than_its_share_spills), CASE(many_connections_keep_to_the_size),
      CASE(the_figures_say_whether_more_memory_would_help), CASE(stress))

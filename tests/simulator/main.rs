@@ -107,7 +107,8 @@ fn pages_that_fit_in_the_size_end_up_in_the_cache() {
 #[test]
 fn a_slow_cache_keeps_its_share_beside_a_busy_borrower() {
     let trace = TRACES.iter().find(|trace| trace.name == "a slow cache beside a busy borrower").unwrap();
-    assert_eq!(replay(trace, &TUNING, Some(trace.size)).last_misses, 150);
+    let costs = replay(trace, &TUNING, Some(trace.size));
+    assert!(costs.last_misses == 150 && costs.moved > 100, "{costs:?}");
 }
 
 /// What is clearly worse without a heuristic, if anything.

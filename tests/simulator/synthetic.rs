@@ -146,17 +146,17 @@ pub fn several_caches() -> Vec<Trace> {
         })
     };
     let slow = |name: &str, asked: usize, pages: usize| {
-        among(name, &[OWN, asked], 6400, |trace, rng| {
-            trace.read(0, at_random(rng, 0..8000, 24_000));
-            for turn in 0..450 {
-                trace.read(0, at_random(rng, 0..8000, 120));
-                trace.read(1, [turn * 7 % pages]);
+        among(name, &[OWN, asked], 4800, |trace, rng| {
+            trace.read(0, at_random(rng, 0..6000, 30_000));
+            for turn in 0..300 {
+                trace.read(0, at_random(rng, 0..6000, 400));
+                trace.read(1, [turn % pages]);
             }
         })
     };
     vec![
         slow("a slow cache beside a busy borrower", OWN, 150),
-        slow("a slow cache that asked for all, beside a busy borrower", HUGE, 90),
+        slow("a slow cache that asked for all, beside a busy borrower", HUGE, 72),
         idle_then_busy("an idle borrower, and then a busy cache", &[OWN; 2]),
         idle_then_busy("seven idle shares, and then a busy cache", &[OWN; 8]),
         idle_then_busy("an idle cache that asked for all, and then a busy one", &[HUGE; 2]),

@@ -145,7 +145,8 @@ extern "C" fn fetch_slowly(user: User<Cache>, key: c_uint, create: c_int) -> *mu
 /// Only a miss can make SQLite spill, so a page that may not be pinned is dropped, as stock's would have been.
 #[inline(never)]
 fn hit_at_pin_limit(inside: &mut Inside<'_, Cache>, page: Page, need: Option<Need>) -> Option<Page> {
-    if fetch::may_pin_idle(inside, need) {
+    let age = inside.cache.replacement.age(page);
+    if fetch::may_pin_idle(inside, need, age) {
         return Some(inside.cache.hit(page));
     }
     inside.cache.turn_into_spare(page);

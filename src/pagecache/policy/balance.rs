@@ -102,7 +102,11 @@ fn assured(tuning: &Tuning, asked: usize, bound: usize) -> usize {
 
 /// Whether so many of a cache's pages are pinned that it should write one out: nine tenths, as in SQLite.
 pub fn is_crowded(pinned: usize, pages: usize) -> bool {
-    pinned >= pages - pages.div_ceil(10)
+    pinned >= spill_point(pages)
+}
+
+fn spill_point(pages: usize) -> usize {
+    pages - pages.div_ceil(10)
 }
 
 pub fn floor(tuning: &Tuning, page_bytes: usize) -> usize {
@@ -175,6 +179,24 @@ impl Usage {
             false if has_evidence => Entitlement::Loan,
             false => Entitlement::FreeRoom,
         }
+    }
+
+    /// The loan that it needs to pin one more page, where stock would spill.
+    pub fn pins_to_borrow(self, pinnable: usize) -> usize {
+        (self.pinned + self.page_bytes).saturating_sub(spill_point(pinnable / self.page_bytes) * self.page_bytes)
+    }
+
+    /// What hits may pin without asking. A cache that is no larger than stock's has no page that stock would miss.
+    pub fn pins_by_hits(self, pinnable: usize, loan: usize) -> usize {
+        if self.held <= pinnable { pinnable } else { spill_point(pinnable) }.saturating_add(loan)
+    }
+
+    /// Whether a hit may pin a page that was last used `age` misses ago. With no loan it is as on stock, whose last
+    /// tenth holds the pages that it used last. Without those, each change to a hot page would spill another.
+    pub fn may_pin_hit(self, pinnable: usize, loan: usize, age: u32) -> bool {
+        let would_stock_have_it = age as usize <= (pinnable - spill_point(pinnable)) / self.page_bytes;
+        self.pins_to_borrow(pinnable) <= loan
+            || would_stock_have_it && self.pinned + self.page_bytes <= pinnable.saturating_add(loan)
     }
 
     /// Whether it would have to write a page out where stock's cache would not. That is evidence too, since a spill

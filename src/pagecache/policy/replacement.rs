@@ -60,8 +60,9 @@ impl<F: Frame, M: Memory> Replacement<F, M> {
         ghost_pages: 0,
     };
 
+    /// The cache's misses since a page was last used.
     #[inline(always)]
-    fn age(&self, page: F) -> u32 {
+    pub fn age(&self, page: F) -> u32 {
         self.misses.wrapping_sub(page.standing().used_at.get())
     }
 
