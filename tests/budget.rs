@@ -5,8 +5,7 @@ use kit::{Cc, Program, Route, Run, shared_library};
 const CASES: &str = "tests/c/budget.c";
 
 fn with_cache(cache: &str, route: Route, words: &[&str]) {
-    let outcome = Program::build(CASES, route).run(words).env("SQALLOC_PAGE_CACHE", cache).ok();
-    assert_eq!(outcome.report["page_cache"], cache, "{outcome:#?}");
+    Program::build(CASES, route).run(words).ok_with_cache(cache);
 }
 
 fn on_ours(words: &[&str]) {

@@ -11,14 +11,7 @@
 //! The pages of a file that is too large for that share the bits by a hash.
 
 use super::memory::Memory;
-use super::tuning::Tuning;
-
-const LEAST_BITS: usize = 1 << 10;
-/// The bits that may be spent for each page that the cache has or has missed lately.
-const BITS_PER_PAGE: usize = 256;
-/// Shared bits say too much once one in this many is set.
-const DENSEST_LATELY: usize = 32;
-const DENSEST_EVER: usize = 8;
+use super::tuning::{BITS_PER_PAGE, DENSEST_EVER, DENSEST_LATELY, LEAST_BITS, Tuning};
 
 /// When a page was last missed.
 #[derive(Clone, Copy, PartialEq, Debug)]

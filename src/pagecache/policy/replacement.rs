@@ -10,13 +10,11 @@
 use super::ghost::{Exit, Ghost, GhostTable};
 use super::list::{Linked, List};
 use super::memory::Memory;
-use super::tuning::Tuning;
+use super::tuning::{MOVES_AT_ONCE, Tuning};
 use core::cell::Cell;
 
 /// The target is kept in these parts of the cache.
 const WHOLE: u32 = 1 << 24;
-/// Bounds the time of one step.
-const MOVES_AT_ONCE: usize = 256;
 
 /// What the policy keeps in each page.
 #[derive(Default)]
@@ -126,7 +124,8 @@ impl<F: Frame, M: Memory> Replacement<F, M> {
             return false;
         }
         self.target = self.target.saturating_sub(one_page);
-        // A page that LRU would have missed too may have room that is spare, but no other page's.
+        // A page that LRU would have missed too may have room that is spare, but no other page's. Half as much again
+        // is left to probation, whose target moves.
         tuning.protects_ghosts && self.protected.len() + self.target_of(pages) * 3 / 2 < pages
     }
 

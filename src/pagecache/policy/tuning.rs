@@ -111,3 +111,16 @@ pub const TUNING: Tuning = Tuning {
     pinned_limit_part: 8,
     pinned_size_part: 2,
 };
+
+// The rest bound the policy's own time and memory.
+
+/// The pages that replacement sorts in one step, so that a reclaimer is not long in a cache.
+pub const MOVES_AT_ONCE: usize = 256;
+/// The refault estimator's bits: the fewest worth a block, and the most for each page that the cache has or has missed
+/// lately, which comes to under 2% of their memory.
+pub const LEAST_BITS: usize = 1 << 10;
+pub const BITS_PER_PAGE: usize = 256;
+/// Bits that pages share are resized or cleared once one in this many is set. Chance must stay well below the eighth
+/// of the misses that is evidence, but matters less to the count of rereads.
+pub const DENSEST_LATELY: usize = 32;
+pub const DENSEST_EVER: usize = 8;

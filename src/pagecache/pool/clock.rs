@@ -1,5 +1,5 @@
-//! The time by which pages age: the misses of all caches. It stands still while nothing misses, since only then
-//! does it not matter how cold a page is.
+//! The time by which pages age: the misses of all caches. It stands still while nothing misses, since it then
+//! does not matter how cold a page is.
 
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
