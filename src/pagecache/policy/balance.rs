@@ -218,11 +218,16 @@ impl Recipient {
         ((held / tuning.step_part).min(self.largest_step) / page_bytes).max(2) * page_bytes
     }
 
+    /// Whether it has less than it is sure of, whatever the others do.
+    pub fn lacks_assured(self, tuning: &Tuning) -> bool {
+        self.entitlement == Entitlement::Share && self.usage.held < assured(tuning, self.usage.asked, self.bound)
+    }
+
     /// If so it reuses those. Half the age of a stale page will do, so that it does not win back what is about to go.
     fn has_colder_pages_than(self, tuning: &Tuning, neighbour: Neighbour) -> bool {
         let stale = self.patience.max(self.usage.pages());
         tuning.reuses_stale_first
-            && self.usage.held >= assured(tuning, self.usage.asked, self.bound)
+            && !self.lacks_assured(tuning)
             && self.victim_age > neighbour.coldest_age.max(stale / 2)
     }
 

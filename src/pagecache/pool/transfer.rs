@@ -37,7 +37,7 @@ pub fn within_pool(own: &Entry, recipient: Recipient, bounds: Bounds) -> bool {
             own.quota.set_promised(own.quota.promised() + step);
             return true;
         }
-        chosen.is_some_and(|(victim, transfer)| take(victim, transfer, own, recipient.entitlement, bounds))
+        chosen.is_some_and(|(victim, transfer)| take(victim, transfer, own, recipient, bounds))
     })
 }
 
@@ -81,7 +81,7 @@ fn request(Transfer { bytes, kept, min_age, .. }: Transfer, pick: Pick) -> Reque
 }
 
 /// The room is promised first, so that the victim does not take it back, and a busy one evicts the excess later.
-fn take(victim: &Entry, transfer: Transfer, own: &Entry, entitlement: Entitlement, bounds: Bounds) -> bool {
+fn take(victim: &Entry, transfer: Transfer, own: &Entry, recipient: Recipient, bounds: Bounds) -> bool {
     let (before, excess) = (own.quota.promised(), bounds::excess(bounds));
     own.quota.set_promised(before + transfer.bytes);
     // Other memory may have filled the rest of a hard limit, where a page for a page would leave no room for its table.
@@ -92,8 +92,8 @@ fn take(victim: &Entry, transfer: Transfer, own: &Entry, entitlement: Entitlemen
         // It is in use. Its user will say how cold it really is.
         victim.cold_since.store(clock::now(), Relaxed);
     }
-    // A share does not depend on when a borrower's thread next runs. Anything else goes only one step ahead of that.
-    let is_owed = entitlement == Entitlement::Share && transfer.reason >= Reason::Borrowed;
+    // What is assured does not depend on when a borrower's thread next runs. The rest goes one step ahead of that.
+    let is_owed = recipient.lacks_assured(&TUNING) && transfer.reason >= Reason::Borrowed;
     let is_one_step_ahead = outcome.is_posted && excess <= transfer.bytes;
     if outcome.was_blocked && (is_owed || is_one_step_ahead) {
         return true;
