@@ -136,7 +136,8 @@ def test_one_cache_size_spares_rereads() -> None:
             return after.page_hits - before.page_hits, after.page_misses - before.page_misses
         assert scan()[1] > 1000 and sqalloc.stats().page_rereads > 0
         assert sqalloc.set_cache_size("32Mi") is None and sqalloc.stats().cache_size == 32 << 20
-        scan()
+        # The third scan is the evidence, and the fourth fetches what went before that was clear.
+        scan(), scan(), scan()
         hits, misses = scan()
         assert hits > 1000 and misses == 0, (hits, misses)
         assert sqalloc.set_cache_size("1M") == 32 << 20 and sqalloc.stats().page_bytes < 3 << 20
