@@ -101,7 +101,7 @@ fn pages_that_fit_in_the_size_end_up_in_the_cache() {
         assert!(all - early < trace.events.len() / 400, "{}: {} late misses", trace.name, all - early);
         count += 1;
     }
-    assert_eq!(count, 6);
+    assert_eq!(count, 7);
 }
 
 #[test]
@@ -142,6 +142,7 @@ fn some_trace_needs_each_heuristic() {
         ("the horizon", Tuning { horizon: usize::MAX, ..all }, "a cycle far larger than the size"),
         ("runs", Tuning { run_gap: 0, ..all }, "two scans"),
         ("ignoring appends", Tuning { ignores_appends: false, ..all }, "a load"),
+        ("doubting an emptied cache", Tuning { doubts_emptied: false, ..all }, "at most twice between commits"),
         ("taking stale pages", Tuning { stale_after: u32::MAX, ..all }, "an idle borrower"),
         ("taking idle shares", Tuning { idle_after: u32::MAX, ..all }, "seven idle shares"),
         ("a longer wait for shares", Tuning { idle_after: 1, ..all }, "shares that are used"),

@@ -45,6 +45,12 @@ pub fn one_pass() -> Vec<Trace> {
                 trace.events.push(Event::Empty { cache: 0 });
             }
         }),
+        alone("scattered pages, read at most twice between commits elsewhere", |trace, _| {
+            for fetches in [400, 400, 2000, 400, 2000] {
+                trace.read(0, (0..fetches).map(|step| step * 37 % 1000));
+                trace.events.push(Event::Empty { cache: 0 });
+            }
+        }),
     ]
 }
 
@@ -120,6 +126,12 @@ pub fn one_cache() -> Vec<Trace> {
         alone("lookups in a huge file, after others that borrowed", |trace, rng| {
             trace.read(0, at_random(rng, 0..400, 8000));
             trace.read(0, at_random(rng, 1000..61_000, 12_000));
+        }),
+        alone("few pages, once the commits elsewhere have ended", |trace, rng| {
+            for fetches in [400, 400, 20_000] {
+                trace.events.push(Event::Empty { cache: 0 });
+                trace.read(0, at_random(rng, 0..1000, fetches));
+            }
         }),
     ]
 }

@@ -31,7 +31,8 @@ impl<M: Memory> Demand<M> {
 
     /// For a cache that SQLite has emptied: the pages that it misses next would be missed with any amount of room.
     pub fn forget(&mut self) {
-        (self.refaults, self.most_held) = (Refaults::NONE, 0);
+        self.refaults.forget();
+        self.most_held = 0;
     }
 
     pub fn patience(&self) -> u32 {

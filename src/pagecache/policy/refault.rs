@@ -6,7 +6,8 @@
 //! set. A cycle that would fit is then seen within two turns, and one that would not is never taken for one.
 //!
 //! A scan is one use, however many pages it has, and many jobs read a table twice and no more. So a page that is missed
-//! in a run gets only the first bit at first, and one that is appended gets none.
+//! in a run gets only the first bit at first, and one that is appended gets none. A first miss also sets only the
+//! first bit in a cache that SQLite has emptied before, since it may be emptied again before the page's third use.
 //!
 //! The pages of a file that is too large for that share the bits by a hash.
 
@@ -45,11 +46,21 @@ pub struct Refaults<M: Memory> {
     set_ever: usize,
     set_lately: usize,
     score: u32,
+    was_emptied: bool,
 }
 
 impl<M: Memory> Refaults<M> {
-    pub const NONE: Self =
-        Self { words: None, bits: 0, is_hashed: false, highest: 0, last: 0, set_ever: 0, set_lately: 0, score: 0 };
+    pub const NONE: Self = Self {
+        words: None,
+        bits: 0,
+        is_hashed: false,
+        highest: 0,
+        last: 0,
+        set_ever: 0,
+        set_lately: 0,
+        score: 0,
+        was_emptied: false,
+    };
 
     pub fn is_recording(&self) -> bool {
         self.bits > 0
@@ -111,7 +122,7 @@ impl<M: Memory> Refaults<M> {
         }
         self.set_ever += usize::from(seen == Seen::Never);
         words[index].ever |= mask;
-        if seen == Seen::LongAgo || !is_in_run {
+        if seen == Seen::LongAgo || !(is_in_run || tuning.doubts_emptied && self.was_emptied) {
             self.set_lately += 1;
             words[index].lately |= mask;
         }
@@ -132,10 +143,15 @@ impl<M: Memory> Refaults<M> {
         }
     }
 
+    /// For a cache that SQLite has emptied. That says nothing of one that had not filled yet, as after it is opened.
+    pub fn forget(&mut self) {
+        *self = Self { was_emptied: self.was_emptied || self.is_recording(), ..Self::NONE };
+    }
+
     /// For a cache that has shrunk to this many pages: gives up a table that is large beside them.
     pub fn fit(&mut self, pages: usize) {
         if self.bits > pages.saturating_mul(16 * BITS_PER_PAGE).max(16 * LEAST_BITS) {
-            *self = Self::NONE;
+            *self = Self { was_emptied: self.was_emptied, ..Self::NONE };
         }
     }
 }

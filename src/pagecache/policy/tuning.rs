@@ -29,6 +29,9 @@ pub struct Tuning {
     pub run_gap: u32,
     /// Whether writing a new page is no use of it, so that a load and two scans to index it borrow nothing.
     pub ignores_appends: bool,
+    /// Whether a cache that has been emptied borrows only at a page's third miss. A loan at the second pays only if the
+    /// page is used again before another connection commits.
+    pub doubts_emptied: bool,
 
     // Balancing.
     /// A page is stale once it is this many times as old as those that another cache has to reuse.
@@ -88,6 +91,7 @@ pub const TUNING: Tuning = Tuning {
     horizon: 1,
     run_gap: 16,
     ignores_appends: true,
+    doubts_emptied: true,
 
     stale_after: 2,
     idle_after: 32,
