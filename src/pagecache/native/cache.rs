@@ -20,6 +20,9 @@ use crate::pagecache::policy::replacement::Replacement;
 use crate::pagecache::policy::tuning::TUNING;
 use crate::pagecache::pool::clock;
 
+/// So many hits on other pages push one out of a core's own caches.
+const COLD_AFTER_HITS: u16 = 2048;
+
 pub struct Cache {
     pub(super) table: Table,
     pub(super) replacement: Replacement<Page, Blocks>,
@@ -31,6 +34,7 @@ pub struct Cache {
     /// Not yet passed on to the counters.
     pub(super) lookups: Lookups,
     pub(super) asked: usize,
+    hits_as_borrower: u16,
     /// Where the search for an owner's pages goes on.
     pub(super) next_bucket: usize,
     pub(super) is_purgeable: bool,
@@ -50,6 +54,7 @@ impl Cache {
             capacity: asked,
             lookups: Lookups::default(),
             asked,
+            hits_as_borrower: 0,
             next_bucket: 0,
             is_purgeable,
             home: ownership::home(),
@@ -66,7 +71,20 @@ impl Cache {
     pub fn try_hit(&mut self, key: u32) -> Option<Page> {
         let page = self.table.find(key)?;
         page.prefetch();
+        if self.len() > self.asked {
+            self.prefetch_if_cold(page);
+        }
         if self.would_pass_pin_limit(page) { None } else { Some(self.hit(page)) }
+    }
+
+    /// A cache that has borrowed outgrows the processor's. Stock would have copied such a page in whole, where SQLite
+    /// would now wait for its rows one by one.
+    #[inline(always)]
+    fn prefetch_if_cold(&mut self, page: Page) {
+        self.hits_as_borrower = self.hits_as_borrower.wrapping_add(1);
+        if self.hits_as_borrower.wrapping_sub(page.hit_at.replace(self.hits_as_borrower)) > COLD_AFTER_HITS {
+            page.prefetch_buffer(self.store.page_size());
+        }
     }
 
     #[inline(always)]

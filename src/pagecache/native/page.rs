@@ -18,6 +18,8 @@ use core::ops::Deref;
 use core::ptr::{self, NonNull};
 
 const GUARD: usize = 16;
+const CACHE_LINE: usize = 64;
+const DEFAULT_PAGE_SIZE: usize = 4096;
 
 /// Only the thread that is inside the cache's lock uses the cells.
 #[repr(C)]
@@ -37,11 +39,14 @@ pub struct Header {
     pub slot: u8,
     /// The number of the owner that pays for it.
     pub owner: Cell<u16>,
+    /// Its cache's count of hits as a borrower, at the last one on this page.
+    pub hit_at: Cell<u16>,
     links: Links<Page>,
 }
 
 pub const LINKS_AT: usize = core::mem::offset_of!(Header, links);
 pub const LOOSE: u8 = u8::MAX;
+const _: () = assert!(size_of::<Header>() <= CACHE_LINE);
 
 /// Whether a page is in one of the replacement policy's lists.
 #[derive(Clone, Copy, PartialEq)]
@@ -100,6 +105,7 @@ impl Page {
                 listed: Cell::new(Listed::No),
                 slot,
                 owner: Cell::new(0),
+                hit_at: Cell::new(0),
                 links: Links::none(),
             });
             Self(header)
@@ -141,6 +147,16 @@ impl Page {
         let header = self.0.as_ptr().cast::<u8>().cast_const();
         [64, 128, 192].into_iter().for_each(|offset| memory::prefetch(header.wrapping_add(offset)));
         memory::prefetch(self.buffer.as_ptr());
+    }
+
+    /// From the end, where SQLite puts the first rows. Only the default size is known to gain: a lookup reads little of
+    /// a large page.
+    #[inline(always)]
+    pub fn prefetch_buffer(self, page_size: usize) {
+        if page_size == DEFAULT_PAGE_SIZE {
+            let line = |index: usize| self.buffer.as_ptr().wrapping_add(index * CACHE_LINE).cast_const();
+            (1..=DEFAULT_PAGE_SIZE / CACHE_LINE).rev().map(line).for_each(memory::prefetch);
+        }
     }
 
     /// Tells SQLite that the content is not that of the page's key.

@@ -100,6 +100,11 @@ impl Store {
         self.stride
     }
 
+    #[inline(always)]
+    pub fn page_size(&self) -> usize {
+        self.layout.page_size()
+    }
+
     /// Its pages, spares included.
     pub fn pages(&self) -> usize {
         self.tally.pages()
