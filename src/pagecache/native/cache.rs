@@ -226,6 +226,8 @@ impl Cache {
             // SAFETY: it is in neither the table nor a list, and SQLite has given it up.
             unsafe { if is_needed { store.keep_as_spare(page) } else { store.free(page) } }
         });
+        // Pinned pages may have passed the capacity, and a miss takes a spare without asking.
+        self.shrink_to(self.capacity);
     }
 
     /// A program that sets the same size again keeps what it has borrowed.
