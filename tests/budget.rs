@@ -1,34 +1,15 @@
 //! Limits and the shared cache size under real SQLite. Where stock defines the behaviour, it runs the case too.
 
+mod caches;
+
+use caches::{cases, on_either, on_ours, with_cache};
 use kit::{Cc, Program, Route, Run, shared_library};
 
 const CASES: &str = "tests/c/budget.c";
 
-fn with_cache(cache: &str, route: Route, words: &[&str]) {
-    Program::build(CASES, route).run(words).ok_with_cache(cache);
-}
-
-fn on_ours(words: &[&str]) {
-    with_cache("sqalloc", Route::PreloadedSymbolic, words);
-}
-
-fn on_either(words: &[&str]) {
-    on_ours(words);
-    with_cache("sqlite", Route::Replaced, words);
-}
-
 fn as_on_stock(words: &[&str]) {
     Program::build(CASES, Route::Stock).run(words).ok();
     on_either(words);
-}
-
-macro_rules! cases {
-    ($check:ident => $($case:ident),+) => {
-        $(#[test]
-        fn $case() {
-            $check(&[stringify!($case)]);
-        })+
-    };
 }
 
 cases!(as_on_stock => memory_that_cannot_be_dropped_drains_no_cache, a_scan_drains_no_cache_that_is_in_use,

@@ -1,21 +1,11 @@
 //! How caches share room, under real SQLite. Where stock defines the behaviour, it runs the case too.
 
+mod caches;
+
+use caches::{cases, on_either, on_ours, with_cache};
 use kit::{Program, Route};
 
 const CASES: &str = "tests/c/sharing.c";
-
-fn with_cache(cache: &str, route: Route, words: &[&str]) {
-    Program::build(CASES, route).run(words).ok_with_cache(cache);
-}
-
-fn on_ours(words: &[&str]) {
-    with_cache("sqalloc", Route::PreloadedSymbolic, words);
-}
-
-fn on_either(words: &[&str]) {
-    on_ours(words);
-    with_cache("sqlite", Route::Replaced, words);
-}
 
 fn as_on_stock(words: &[&str]) {
     Program::build(CASES, Route::Stock).run(words).ok();
@@ -26,19 +16,6 @@ fn as_on_stock(words: &[&str]) {
 fn on_every_build(words: &[&str]) {
     on_either(words);
     with_cache("sqalloc", Route::PreloadedChecked, words);
-}
-
-/// A case is run once for each argument that follows it.
-macro_rules! cases {
-    ($check:ident => $($case:ident $($arguments:literal)*),+) => {
-        $(#[test]
-        fn $case() {
-            let arguments: &[&str] = &[$($arguments),*];
-            for argument in if arguments.is_empty() { &[""] } else { arguments } {
-                $check(&[stringify!($case), argument]);
-            }
-        })+
-    };
 }
 
 cases!(as_on_stock => pages_that_are_used_once_borrow_nothing, a_cycle_that_cannot_fit_borrows_nothing,

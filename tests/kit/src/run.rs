@@ -128,13 +128,6 @@ impl Run {
         outcome
     }
 
-    /// As [`ok`](Self::ok), with the page cache of that name asked for and in use.
-    pub fn ok_with_cache(self, cache: &str) -> Outcome {
-        let outcome = self.env("SQALLOC_PAGE_CACHE", cache).ok();
-        assert_eq!(outcome.report["page_cache"], cache, "{outcome:#?}");
-        outcome
-    }
-
     /// It must succeed quietly, with sqalloc loaded but inactive for this reason if a report was asked for.
     pub fn ok_but_inactive(self, reason: &str) -> Outcome {
         let wants_report = self.wants_report;
