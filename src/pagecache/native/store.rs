@@ -265,8 +265,8 @@ impl Store {
                 (page.slot != LOOSE).then(|| unsafe { Slab::holding(page, layout) })?
             }
         };
-        let spares_warm = slab.pages(layout).filter(|&page| !is_cold(page)).count() <= FEW_WARM_PAGES;
-        Some(slab.pages(layout).filter(move |&page| if spares_warm { is_cold(page) } else { !page.is_pinned.get() }))
+        let keeps_warm = slab.pages(layout).filter(|&page| !is_cold(page)).count() <= FEW_WARM_PAGES;
+        Some(slab.pages(layout).filter(move |&page| if keeps_warm { is_cold(page) } else { !page.is_pinned.get() }))
     }
 
     /// Lets the other open slabs come first.

@@ -128,7 +128,8 @@ impl<M: Memory> Refaults<M> {
         }
     }
 
-    /// Sizes it for this many pages. Only bits that are not shared carry over. Others would make pages look as if they had been missed.
+    /// Sizes it for this many pages. Only bits that are not shared carry over. Others would make pages look as if they
+    /// had been missed.
     #[cold]
     fn resize(&mut self, pages: usize) {
         let for_all = (u64::from(self.highest) + 1).next_power_of_two().max(LEAST_BITS as u64);
