@@ -43,8 +43,8 @@ static const sqalloc_host *sqallocHost(void) {
   };
   static const sqalloc_host_symbol symbols[] = {
       SQALLOC_SYMBOL(sqlite3Stat),         SQALLOC_SYMBOL(sqlite3_auto_extension), SQALLOC_SYMBOL(sqlite3_db_mutex),
-      SQALLOC_SYMBOL(sqlite3_db_filename), SQALLOC_SYMBOL(sqlite3_log),            SQALLOC_SYMBOL(sqlite3_next_stmt),
-      SQALLOC_SYMBOL(sqlite3_stmt_busy),   SQALLOC_SYMBOL(sqlite3_data_count),     SQALLOC_SYMBOL(sqlite3_sql),
+      SQALLOC_SYMBOL(sqlite3_db_filename), SQALLOC_SYMBOL(sqlite3_next_stmt),      SQALLOC_SYMBOL(sqlite3_stmt_busy),
+      SQALLOC_SYMBOL(sqlite3_data_count),  SQALLOC_SYMBOL(sqlite3_sql),
   };
 #ifdef SQLITE_ENABLE_MEMORY_MANAGEMENT
   const int managesMemory = 1;

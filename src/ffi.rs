@@ -21,6 +21,7 @@ pub const SQLITE_CONFIG_GETMALLOC: c_int = 5;
 pub const SQLITE_CONFIG_MEMSTATUS: c_int = 9;
 pub(crate) const SQLITE_CONFIG_PAGECACHE: c_int = 7;
 pub(crate) const SQLITE_CONFIG_HEAP: c_int = 8;
+pub(crate) const SQLITE_BUSY: c_int = 5;
 pub(crate) const SQLITE_CONFIG_MUTEX: c_int = 10;
 pub(crate) const SQLITE_CONFIG_GETMUTEX: c_int = 11;
 pub(crate) const SQLITE_CONFIG_PCACHE2: c_int = 18;

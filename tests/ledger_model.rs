@@ -6,16 +6,22 @@
 mod account;
 #[path = "../src/ledger/books.rs"]
 mod books;
+#[path = "../src/ledger/part.rs"]
+mod part;
 #[path = "../src/ledger/tally.rs"]
 mod tally;
+#[path = "../src/ledger/totals.rs"]
+mod totals;
 
 #[path = "model/sync.rs"]
 mod sync;
 
 use account::{Account, Owner, WINDOW};
-use books::{Books, Change, Mark};
+use books::{Books, Change};
 use loom::thread;
+use part::Part;
 use sync::check;
+use totals::Mark;
 
 const BLOCK: i64 = 10_000;
 
@@ -26,6 +32,7 @@ type Ledger = tally::Ledger<u32>;
 struct Thread {
     ledger: &'static Ledger,
     account: &'static Account<u32>,
+    part: Part,
 }
 
 // SAFETY: each is used by one loom thread at a time.
@@ -34,25 +41,24 @@ unsafe impl Send for Thread {}
 fn new_ledger() -> &'static Ledger {
     Box::leak(Box::new(Ledger::from_parts(
         sync::Lock(loom::sync::Mutex::new(Books::new())),
-        sync::AtomicI64::new(0),
-        sync::AtomicI64::new(0),
+        std::array::from_fn(|_| sync::AtomicI64::new(0)),
     )))
 }
 
 impl Thread {
     /// With credit, as after a first allocation and free.
     fn warm(ledger: &'static Ledger) -> Self {
-        let thread = Self { ledger, account: Box::leak(Box::new(Account::new(0))) };
+        let thread = Self { ledger, account: Box::leak(Box::new(Account::new(0))), part: Part::ALONE };
         // SAFETY: new, and never moved.
         unsafe { ledger.join(thread.account) };
         assert!(thread.allocate(BLOCK));
-        ledger.book(Some(thread.owner()), Change { bytes: -BLOCK, blocks: -1, request: 0 });
+        ledger.book(Some(thread.owner()), Change { part: thread.part, bytes: -BLOCK, blocks: -1, request: 0 });
         thread
     }
 
     fn owner(self) -> Owner<'static, u32> {
         // SAFETY: it joined this ledger, and the calls below do not nest.
-        unsafe { Owner::new(self.account) }
+        unsafe { Owner::new(self.account, self.part) }
     }
 
     /// The same three steps as the allocator's.
@@ -64,14 +70,15 @@ impl Thread {
         let (owner, size) = (self.owner(), bytes as usize);
         let on_credit = owner.visit_for(size).and_then(|mut visit| visit.try_spend(size, touch));
         let on_credit = on_credit.or_else(|| owner.visit_slowly_for(size)?.try_book(bytes, 1, touch));
-        on_credit.is_some() || self.ledger.book(Some(self.owner()), Change { bytes, blocks: 1, request: bytes })
+        on_credit.is_some()
+            || self.ledger.book(Some(self.owner()), Change { part: self.part, bytes, blocks: 1, request: bytes })
     }
 
     fn free(self, bytes: i64) {
         let touch = |cache: &mut u32| std::mem::replace(cache, 1) < 100;
         let slowly = || self.owner().visit()?.try_book(-bytes, -1, |cache| touch(cache).then_some(()));
         if !self.owner().try_refund(bytes as usize, touch) && slowly().is_none() {
-            self.ledger.book(Some(self.owner()), Change { bytes: -bytes, blocks: -1, request: 0 });
+            self.ledger.book(Some(self.owner()), Change { part: self.part, bytes: -bytes, blocks: -1, request: 0 });
         }
     }
 }
@@ -112,7 +119,7 @@ fn a_recall_loses_no_spending_and_never_shares_the_cache() {
 fn racing_threads_get_exactly_what_fits() {
     check(|| {
         let ledger = new_ledger();
-        ledger.set_hard_limits(10 * BLOCK + 1, 0);
+        ledger.set_hard_limit(None, 10 * BLOCK + 1);
         let (small, large) = (Thread::warm(ledger), Thread::warm(ledger));
         let other = thread::spawn(move || small.allocate(BLOCK));
         let got = [large.allocate(10 * BLOCK), other.join().unwrap()];
@@ -128,7 +135,7 @@ fn a_lowered_limit_counts_an_allocation_in_flight() {
         let ledger = new_ledger();
         let (worker, setter) = (Thread::warm(ledger), Thread::warm(ledger));
         let other = thread::spawn(move || worker.allocate(BLOCK));
-        ledger.set_hard_limits(BLOCK + 1, 0);
+        ledger.set_hard_limit(None, BLOCK + 1);
         let mine = setter.allocate(BLOCK);
         assert!(mine != other.join().unwrap());
         assert_eq!(ledger.figures(None).bytes, BLOCK);
@@ -140,7 +147,7 @@ fn a_lowered_limit_counts_an_allocation_in_flight() {
 fn a_reader_never_sees_more_than_the_limit_or_a_peak_below_the_use() {
     check(|| {
         let ledger = new_ledger();
-        ledger.set_hard_limits(8 * BLOCK, 0);
+        ledger.set_hard_limit(None, 8 * BLOCK);
         let worker = Thread::warm(ledger);
         let busy = thread::spawn(move || {
             assert!(worker.allocate(BLOCK) && worker.allocate(BLOCK) && !worker.allocate(6 * BLOCK))
@@ -163,7 +170,7 @@ fn a_free_by_an_exiting_thread_and_a_reset_leave_exact_figures() {
             // SAFETY: it joined, and is not used again.
             unsafe { ledger.leave(consumer.account) };
         });
-        ledger.figures(Some(Mark::Bytes));
+        ledger.reset(None, Mark::Bytes);
         assert!(producer.allocate(BLOCK));
         exiting.join().unwrap();
         let figures = ledger.figures(None);
@@ -177,11 +184,30 @@ fn a_free_by_an_exiting_thread_and_a_reset_leave_exact_figures() {
 fn a_failed_attempt_holds_its_room_and_sets_no_peak() {
     check(|| {
         let ledger = new_ledger();
-        ledger.set_hard_limits(100 * BLOCK, 0);
-        let change = Change { bytes: 60 * BLOCK, blocks: 1, request: 60 * BLOCK };
+        ledger.set_hard_limit(None, 100 * BLOCK);
+        let change = Change { part: Part::ALONE, bytes: 60 * BLOCK, blocks: 1, request: 60 * BLOCK };
         let failing = thread::spawn(move || ledger.attempt(None, change, || None::<((), i64)>));
         let got = ledger.attempt(None, change, || Some(((), change.bytes))).is_some();
         assert!(failing.join().unwrap().is_none());
         assert_eq!(ledger.figures(None).peak_bytes, if got { 60 * BLOCK } else { 0 });
+    });
+}
+
+#[test]
+#[ignore = "slow"]
+fn a_thread_that_turns_to_another_part_is_counted_and_limited_there() {
+    check(|| {
+        let (ledger, other) = (new_ledger(), Part::new(1));
+        ledger.set_hard_limit(Some(other), 2 * BLOCK);
+        let worker = Thread::warm(ledger);
+        let busy = thread::spawn(move || {
+            let elsewhere = Thread { part: other, ..worker };
+            assert!(worker.allocate(BLOCK) && elsewhere.allocate(BLOCK) && !elsewhere.allocate(BLOCK));
+            assert!(worker.allocate(BLOCK));
+        });
+        ledger.recall(|cache| *cache = 0);
+        busy.join().unwrap();
+        let bytes = [Some(Part::ALONE), Some(other), None].map(|part| ledger.figures(part).bytes);
+        assert_eq!(bytes, [2 * BLOCK, BLOCK, 3 * BLOCK]);
     });
 }

@@ -1,10 +1,11 @@
 //! malloc, realloc and free. Each tries its [`cached`] path, and otherwise takes the [`careful`] or the [`slow`] one.
 //! The steps are functions that can't unwind, so that each can jump to the next with no stack frame.
 
-use super::threads::{self, Owner};
+use super::threads::{self, Owner, in_part};
 use super::{cached, careful, control, deferred, slow};
 use crate::backends::block::Block;
 use crate::backends::heap::{self, Cache, Class};
+use crate::ledger::Part;
 use crate::os::memory;
 pub use careful::{allocate_for_nobody, payer};
 use core::hint;
@@ -12,30 +13,30 @@ pub use slow::{book, round_up};
 
 /// `None` if the request is 0 or too large, or a limit or the backend refuses it.
 #[inline(always)]
-pub fn allocate(request: usize) -> Option<Block> {
+pub fn allocate(request: usize, part: Part) -> Option<Block> {
     #[inline(never)]
-    extern "C" fn otherwise(request: usize) -> Option<Block> {
-        careful::allocate_cached(request).or_else(|| slowly(request))
+    extern "C" fn otherwise(request: usize, part: Part) -> Option<Block> {
+        careful::allocate_cached(request, part).or_else(|| slowly(request, part))
     }
     #[inline(never)]
-    extern "C" fn slowly(request: usize) -> Option<Block> {
-        if careful::is_needed() { careful::allocate(request) } else { slow::allocate(request) }
+    extern "C" fn slowly(request: usize, part: Part) -> Option<Block> {
+        in_part(part, || if careful::is_needed() { careful::allocate(request) } else { slow::allocate(request) })
     }
     debug_assert!(!deferred::is_collecting(), "an allocation inside a seized cache");
-    threads::on_fast_paths().and_then(|account| cached::allocate(account, request, |_| true)).or_else(|| {
+    threads::on_fast_paths(part).and_then(|account| cached::allocate(account, request, |_| true)).or_else(|| {
         hint::cold_path();
-        otherwise(request)
+        otherwise(request, part)
     })
 }
 
 /// # Safety
 /// `block` is a live block of ours, and the caller gives it up. Most breaches stop the program.
 #[inline(always)]
-pub unsafe fn free(block: Block) {
+pub unsafe fn free(block: Block, part: Part) {
     // SAFETY: the caller's promise, for whichever of the two takes the block.
     unsafe {
-        if !free_cached(block) {
-            free_otherwise(block);
+        if !free_cached(block, part) {
+            free_otherwise(block, part);
         }
     }
 }
@@ -43,16 +44,16 @@ pub unsafe fn free(block: Block) {
 /// # Safety
 /// As for [`free`].
 #[inline(never)]
-unsafe extern "C" fn free_otherwise(block: Block) {
+unsafe extern "C" fn free_otherwise(block: Block, part: Part) {
     #[inline(never)]
-    unsafe extern "C" fn slowly(block: Block) {
+    unsafe extern "C" fn slowly(block: Block, part: Part) {
         // SAFETY: the caller's promise.
-        unsafe { if careful::is_needed() { careful::free(block) } else { slow::free(block) } }
+        in_part(part, || unsafe { if careful::is_needed() { careful::free(block) } else { slow::free(block) } })
     }
     // SAFETY: the caller's promise, for whichever of the two takes the block.
     unsafe {
-        if !careful::free_cached(block) {
-            slowly(block);
+        if !careful::free_cached(block, part) {
+            slowly(block, part);
         }
     }
 }
@@ -62,8 +63,8 @@ unsafe extern "C" fn free_otherwise(block: Block) {
 /// # Safety
 /// On success the caller gives `block` up.
 #[inline(always)]
-pub unsafe fn free_cached(block: Block) -> bool {
-    let (Some(account), Some(class)) = (threads::on_fast_paths(), Class::claimed_by(block)) else { return false };
+pub unsafe fn free_cached(block: Block, part: Part) -> bool {
+    let (Some(account), Some(class)) = (threads::on_fast_paths(part), Class::claimed_by(block)) else { return false };
     // SAFETY: the caller's promise, and the tag names the class.
     unsafe { cached::free(account, block, class, |_| true) }
 }
@@ -74,22 +75,22 @@ pub unsafe fn free_cached(block: Block) -> bool {
 /// # Safety
 /// `block` is a live block of ours, and on success the caller gives it up. Most breaches stop the program.
 #[inline(always)]
-pub unsafe fn resize(block: Block, size: usize, request: fn(usize) -> usize) -> Option<Block> {
+pub unsafe fn resize(block: Block, size: usize, part: Part, request: fn(usize) -> usize) -> Option<Block> {
     #[inline(never)]
-    unsafe fn otherwise(block: Block, size: usize, request: fn(usize) -> usize) -> Option<Block> {
+    unsafe fn otherwise(block: Block, size: usize, part: Part, request: fn(usize) -> usize) -> Option<Block> {
         // SAFETY: the caller's promise.
-        unsafe {
+        in_part(part, || unsafe {
             if careful::is_needed() {
                 careful::resize(block, size, request)
             } else {
                 slow::resize(block, request(size))
             }
-        }
+        })
     }
     // SAFETY: the caller's promise, for whichever of the two takes the block.
     unsafe {
-        let resized = threads::on_fast_paths().and_then(|account| cached::resize(account, block, size));
-        resized.or_else(|| otherwise(block, size, request))
+        let resized = threads::on_fast_paths(part).and_then(|account| cached::resize(account, block, size));
+        resized.or_else(|| otherwise(block, size, part, request))
     }
 }
 
@@ -125,5 +126,5 @@ pub fn has_ample_gaps(size: usize) -> bool {
 /// Runs `work`, in which the thread may not take the heap's locks or call libc, and makes its frees afterwards.
 pub fn deferring_frees<T>(work: impl FnOnce() -> T) -> T {
     // SAFETY: each of these blocks was passed to `free`, which left it alone.
-    deferred::collect(work, |block| unsafe { free_otherwise(block) })
+    deferred::collect(work, |block| unsafe { free_otherwise(block, threads::part()) })
 }

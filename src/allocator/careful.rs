@@ -6,9 +6,11 @@ use super::watch::{self, Event};
 use super::{cached, control, deferred, library_block, slow, threads, wipe};
 use crate::backends::block::Block;
 use crate::backends::heap::Class;
+use crate::ledger::Part;
 use crate::owners::payer::{self, Payer, Reach};
 use crate::owners::table::{self, NOBODY};
 use crate::owners::{current, trace};
+use core::sync::atomic::Ordering::Relaxed;
 
 /// Preparing a ROLLBACK asks for nothing larger. Debian's build allocates its parser, which is over 2 KiB.
 const SMALL_REQUEST: usize = 4 << 10;
@@ -20,8 +22,8 @@ pub fn is_needed() -> bool {
 
 /// For a thread that has an owner's meter at hand.
 #[inline(always)]
-pub fn allocate_cached(request: usize) -> Option<Block> {
-    let (meter, account) = (current::meter()?, threads::current()?);
+pub fn allocate_cached(request: usize, part: Part) -> Option<Block> {
+    let (meter, account) = (current::meter()?, threads::current_in(part)?);
     if wipe::is_on() {
         return None;
     }
@@ -33,16 +35,14 @@ pub fn allocate_cached(request: usize) -> Option<Block> {
 pub fn allocate(request: usize) -> Option<Block> {
     threads::leave_fast_paths();
     if relief::urgency() == Urgency::Library
-        && let Some(block) = library_block::take(request)
+        && let Some(block) = library_block::take(threads::part(), request)
     {
         return Some(block);
     }
-    let block = match payer() {
+    let size = slow::round_up(request);
+    let block = match payer(size) {
         None => allocate_for_nobody(request)?,
-        Some(payer) => {
-            let size = slow::round_up(request);
-            charging(payer, size, request, || allocate_for_nobody(request))?
-        }
+        Some(payer) => charging(payer, size, request, || allocate_for_nobody(request))?,
     };
     // SAFETY: just allocated.
     unsafe { wipe::fill_new(block) };
@@ -56,10 +56,12 @@ pub fn allocate_for_nobody(request: usize) -> Option<Block> {
     cached.or_else(|| slow::allocate(request))
 }
 
-/// The thread's owner. It gives the thread a row if that is due.
+/// The thread's owner, for a request of that size. It gives the thread a row if that is due.
 #[inline]
-pub fn payer() -> Option<Payer> {
-    if current::meter().is_none() && current::threads_own() && table::is_tracking() {
+pub fn payer(size: usize) -> Option<Payer> {
+    current::pass_over_other_mutexes(size);
+    if current::meter().is_none() && table::is_tracking() && (current::threads_own() || current::connection().is_some())
+    {
         threads::make_own_row();
         current::choose_meter();
     }
@@ -69,6 +71,10 @@ pub fn payer() -> Option<Payer> {
 /// Runs a call that makes a block, if the owner may have `bytes` more, and makes the block the owner's.
 #[inline(always)]
 fn charging(payer: Payer, bytes: usize, request: usize, call: impl FnOnce() -> Option<Block>) -> Option<Block> {
+    if payer.is_too_much_for_one(request) {
+        relief::refuse_at_limit(payer, request, payer.row.limit.load(Relaxed));
+        return None;
+    }
     if !payer.try_charge(bytes, Reach::Usual) && !charge_at_the_limit(payer, bytes, request) {
         return None;
     }
@@ -116,8 +122,8 @@ fn disown(block: Block) -> u16 {
 /// # Safety
 /// As for [`calls::free_cached`](super::calls::free_cached).
 #[inline(always)]
-pub unsafe fn free_cached(block: Block) -> bool {
-    let (Some(meter), Some(account)) = (current::meter(), threads::current()) else { return false };
+pub unsafe fn free_cached(block: Block, part: Part) -> bool {
+    let (Some(meter), Some(account)) = (current::meter(), threads::current_in(part)) else { return false };
     let Some(class) = Class::claimed_for(block, meter.id()).filter(|_| !wipe::is_on()) else { return false };
     // SAFETY: the caller's promise, and the tag names the class.
     unsafe { cached::free(account, block, class, |size| meter.try_subtract(size)) }
@@ -127,8 +133,8 @@ pub unsafe fn free_cached(block: Block) -> bool {
 /// As for [`calls::free`](super::calls::free).
 pub unsafe fn free(block: Block) {
     threads::leave_fast_paths();
-    if library_block::is(block) {
-        return library_block::release();
+    if let Some(part) = library_block::part_of(block) {
+        return library_block::release(part);
     }
     if deferred::take(block) {
         return;
@@ -158,11 +164,11 @@ pub unsafe fn free(block: Block) {
 pub unsafe fn resize(block: Block, size: usize, request: impl Fn(usize) -> usize) -> Option<Block> {
     threads::leave_fast_paths();
     let (old_size, new_size) = (block.size(), slow::round_up(size));
-    if library_block::is(block) {
+    if let Some(part) = library_block::part_of(block) {
         let moved = allocate(size)?;
         // SAFETY: both are live, and the caller gives the old one up.
         unsafe { block.copy_to(moved) };
-        library_block::release();
+        library_block::release(part);
         return Some(moved);
     }
     let old_owner = disown(block);
@@ -175,7 +181,7 @@ pub unsafe fn resize(block: Block, size: usize, request: impl Fn(usize) -> usize
                 .or_else(|| slow::resize(block, request(size)))
         }
     };
-    let payer = payer();
+    let payer = payer(new_size);
     // What the owner has paid for and keeps.
     let kept = if payer.is_some_and(|payer| payer.row.id() == old_owner) { old_size.min(new_size) } else { 0 };
     let resized = match payer {

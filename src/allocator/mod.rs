@@ -3,7 +3,7 @@
 //! [`calls`] has malloc, realloc and free; [`threads`] gives each thread an account with a heap cache
 //! in it; [`control`] chooses and starts the backend; [`pressure`] holds the limits, and [`relief`] makes
 //! room under them; [`wipe`] clears what is freed;
-//! [`watch`] tells of changes to the figures; [`methods`] is its `sqlite3_mem_methods`.
+//! [`watch`] tells of changes to the figures; [`methods`] are its `sqlite3_mem_methods`.
 
 mod cached;
 pub mod calls;

@@ -79,8 +79,7 @@ impl Effort {
         if !thread::may_have_others() || in_vain_at > 0 && now < in_vain_at + RESIGNED_MILLIS as u64 {
             return false;
         }
-        // A SQLite that does its own counting calls us under its global lock.
-        let patience = if LEDGER.aside() > 0 { PATIENCE_MILLIS } else { PENDING_PATIENCE_MILLIS };
+        let patience = if pressure::caller_holds_lock() { PATIENCE_MILLIS } else { PENDING_PATIENCE_MILLIS };
         if now >= *self.pending_deadline.get_or_insert(now + patience) {
             PENDING_IN_VAIN_AT.store(now, Relaxed);
             return false;
@@ -161,7 +160,7 @@ fn relieve_at_soft_limit(bytes: usize) {
 
 /// A request that no amount of room would help must not cost the caches their pages.
 fn could_fit(bytes: usize) -> bool {
-    let hard = pressure::limits().hard;
+    let hard = pressure::limits(threads::part()).hard;
     hard == 0 || (bytes as i64) < hard
 }
 
@@ -181,7 +180,7 @@ fn is_worth_another_try(refusal: Refusal, change: Change, effort: &mut Option<Ef
         }
     }
     let (cause, limit) = match refusal {
-        Refusal::HardLimit => (trace::Cause::HardLimit, pressure::limits().hard),
+        Refusal::HardLimit => (trace::Cause::HardLimit, pressure::hard_limit().map_or(0, |limit| limit.bytes)),
         Refusal::Shortage => (trace::Cause::System, 0),
         Refusal::Injected => (trace::Cause::Simulated, 0),
     };
@@ -190,9 +189,8 @@ fn is_worth_another_try(refusal: Refusal, change: Change, effort: &mut Option<Ef
 }
 
 fn refuse(payer: Option<Payer>, request: usize, cause: trace::Cause, limit: i64) {
-    LEDGER.note_refusal(request);
-    // If the program's logger allocates, its failure must not be logged in turn.
-    with_urgency(Urgency::Optional, || trace::note(payer.map(|payer| payer.row), request, cause, limit));
+    LEDGER.note_refusal(threads::part(), request);
+    trace::note(payer.map(|payer| payer.row), request, cause, limit);
     watch::tell(Event::Refused);
 }
 
@@ -217,16 +215,22 @@ pub fn persist_for(payer: Payer, bytes: usize, request: usize, reach: impl FnOnc
     if payer.try_charge(bytes, reach) {
         return true;
     }
-    refuse(Some(payer), request, trace::Cause::OwnersLimit, payer.limit());
+    refuse_at_limit(payer, request, payer.limit());
     false
+}
+
+#[cold]
+pub fn refuse_at_limit(payer: Payer, request: usize, limit: i64) {
+    if !matches!(urgency(), Urgency::Optional | Urgency::Library) {
+        refuse(Some(payer), request, trace::Cause::OwnersLimit, limit);
+    }
 }
 
 /// Returns false once the time is up.
 fn wait_for_others(deadline: &mut Option<u64>) -> bool {
     let now = clock::coarse_millis();
     let is_resigned = (now as usize).wrapping_sub(WAITED_IN_VAIN.get().addr()) < RESIGNED_MILLIS;
-    // A SQLite that does its own counting calls us under its global lock.
-    if is_resigned || !thread::may_have_others() || LEDGER.aside() > 0 {
+    if is_resigned || !thread::may_have_others() || pressure::caller_holds_lock() {
         // Another thread may have been freeing the very pages that relief did not find.
         return deadline.replace(now).is_none();
     }

@@ -36,7 +36,7 @@ fn owner() -> Option<Owner> {
 #[inline(never)]
 pub fn allocate(request: usize) -> Option<Block> {
     let size = Some(round_up(request)).filter(|&size| size > 0)?;
-    let change = Change { bytes: size as i64, blocks: 1, request: request as i64 };
+    let change = Change { part: threads::part(), bytes: size as i64, blocks: 1, request: request as i64 };
     control::let_kept_memory_fade();
     let owner = owner();
     relief::persist(change, || {
@@ -70,7 +70,8 @@ pub unsafe fn resize(block: Block, request: usize) -> Option<Block> {
     if size == block.size() {
         return Some(block);
     }
-    let change = Change { bytes: size as i64 - block.size() as i64, blocks: 0, request: request as i64 };
+    let change =
+        Change { part: threads::part(), bytes: size as i64 - block.size() as i64, blocks: 0, request: request as i64 };
     let owner = owner();
     relief::persist(change, || {
         if let (Some(owner), Some(old), Some(new)) = (owner, Class::of(block), Class::for_request(size))
@@ -126,7 +127,8 @@ fn ask_backend(
 
 /// Counts memory as in use, or no longer, that the caller cuts from runs of its own. Growth may be refused.
 #[inline]
-pub fn book(change: Change) -> bool {
+pub fn book(bytes: i64, blocks: i64) -> bool {
+    let change = Change { part: threads::part(), bytes, blocks, request: bytes.max(0) };
     let owner = owner();
     let on_credit = || owner?.visit()?.try_book(change.bytes, change.blocks, |_| Some(()));
     let at_the_books = || go_to_books(owner, change).then_some(()).ok_or(Refusal::HardLimit);
@@ -141,7 +143,7 @@ pub unsafe fn free(block: Block) {
         return;
     }
     control::check(block);
-    let change = Change { bytes: -(block.size() as i64), blocks: -1, request: 0 };
+    let change = Change { part: threads::part(), bytes: -(block.size() as i64), blocks: -1, request: 0 };
     let owner = owner();
     match (Class::of(block), owner.and_then(Owner::visit)) {
         (Some(class), Some(mut visit)) => {

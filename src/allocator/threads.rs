@@ -4,10 +4,10 @@
 
 use super::wipe;
 use crate::backends::heap::{self, Cache};
-use crate::ledger::{self, Ledger};
+use crate::ledger::{self, Ledger, Part};
 use crate::os::sync::AtomicU64;
 use crate::os::thread::ExitHook;
-use crate::os::tls::{ACCOUNT, EARLY_CALLS, EXITED, FAST_ACCOUNT};
+use crate::os::tls::{ACCOUNT, EARLY_CALLS, EXITED, FAST_ACCOUNT, PART};
 use crate::os::{barrier, clock};
 use crate::owners::{current, table};
 use core::ffi::c_void;
@@ -45,26 +45,46 @@ pub fn enable() {
     });
 }
 
+/// The part of the ledger that the thread's call goes by, once it is past the fast paths.
+#[inline(always)]
+pub fn part() -> Part {
+    Part::new(PART.get().addr())
+}
+
+#[inline(always)]
+pub fn in_part<T>(part: Part, work: impl FnOnce() -> T) -> T {
+    let outer = PART.get();
+    PART.set(ptr::without_provenance_mut(part.index()));
+    let result = work();
+    PART.set(outer);
+    result
+}
+
 /// # Safety
 /// `word` is null or this thread's own account.
 #[inline(always)]
-unsafe fn owner_of(word: *mut c_void) -> Option<Owner> {
+unsafe fn owner_of(word: *mut c_void, part: Part) -> Option<Owner> {
     // SAFETY: only this thread closes its account, outside any call. The allocator's functions never nest visits
     // or call the ledger in one.
-    NonNull::new(word).map(|account| unsafe { Owner::new(account.cast().as_ref()) })
+    NonNull::new(word).map(|account| unsafe { Owner::new(account.cast().as_ref(), part) })
 }
 
 #[inline(always)]
 pub fn current() -> Option<Owner> {
+    current_in(part())
+}
+
+#[inline(always)]
+pub fn current_in(part: Part) -> Option<Owner> {
     // SAFETY: only `open` stores an account there.
-    unsafe { owner_of(ACCOUNT.get()) }
+    unsafe { owner_of(ACCOUNT.get(), part) }
 }
 
 /// The same, unless the thread has left the fast paths.
 #[inline(always)]
-pub fn on_fast_paths() -> Option<Owner> {
+pub fn on_fast_paths(part: Part) -> Option<Owner> {
     // SAFETY: as above.
-    unsafe { owner_of(FAST_ACCOUNT.get()) }
+    unsafe { owner_of(FAST_ACCOUNT.get(), part) }
 }
 
 #[inline(always)]

@@ -1,8 +1,8 @@
 //! Which SQLite the install and limit calls act on.
 
 use crate::allocator::pressure;
-use crate::ledger::{Limit, Limits};
-use crate::serve::served::{self, Phase, Served, Standing};
+use crate::ledger::{Limit, Limits, Part};
+use crate::serve::served::{Phase, Served, Standing};
 use crate::serve::sqlite::Sqlite;
 use crate::serve::{attach, limits, registry};
 use crate::settings::{self, Accounting};
@@ -36,7 +36,7 @@ pub unsafe fn install_in(address: usize, may_restart: bool) -> Option<bool> {
 }
 
 /// Sets a limit in each SQLite that allocates from us, now or later, and returns the prior one of the first.
-/// With none, it is the allocator's, and goes to the first that starts.
+/// With none, it is the allocator's too.
 pub fn heap_limit(which: Limit, limit: i64) -> i64 {
     let attached = || {
         registry::all().filter(|served| {
@@ -47,18 +47,17 @@ pub fn heap_limit(which: Limit, limit: i64) -> i64 {
     };
     let is_running = |served: &&Served| served.phase.get() == Phase::Running;
     let is_ours = |served: &&Served| served.standing.get() != Standing::TooLate;
-    let first = served::first().filter(|first| first.is_loaded());
-    let running = first.or_else(|| attached().find(is_running));
-    if running.is_none() && attached().filter(is_ours).count() > 1 {
-        // Starting one would give it the ledger, and the program may use only another.
-        let (prior, new) = limits::ask_of_later_copies(which, limit);
-        pressure::set_limits(new);
-        return prior.capped(settings::get().caps).get(which);
-    }
-    let Some(first) = running.or_else(|| attached().find(is_ours)) else {
+    let sole = attached().find(is_ours).filter(|_| attached().filter(is_ours).count() == 1);
+    // As SQLite's function, it initializes the one copy. Of several, the program may yet configure any.
+    let Some(first) = attached().find(is_running).or(sole) else {
+        let (prior, asked) = limits::ask_of_later_copies(which, limit);
+        if attached().any(|served| is_ours(&served)) {
+            pressure::set_limits(Part::ALONE, asked);
+            return prior.capped(settings::get().caps).get(which);
+        }
         let prior = alone::heap_limit(which, limit);
         let read = |which: Limit| alone::heap_limit(which, -1).max(0);
-        pressure::set_limits(Limits { soft: read(Limit::Soft), hard: read(Limit::Hard) });
+        pressure::set_limits(Part::ALONE, Limits { soft: read(Limit::Soft), hard: read(Limit::Hard) });
         return prior;
     };
     for other in attached().filter(is_running).filter(|other| other.index != first.index) {

@@ -8,6 +8,7 @@ use crate::owners::listing::{self, Owner};
 use crate::owners::row::{Kind, Row};
 use crate::owners::trace::{self, Refusal};
 use crate::owners::{current, name, table};
+use crate::serve::registry;
 use crate::settings;
 use core::fmt;
 use core::marker::PhantomData;
@@ -41,10 +42,10 @@ pub fn last_refusal() -> Option<Refusal> {
 /// Gives each connection this limit of its own, in place of `SQALLOC_CONNECTION_LIMIT`, and returns the prior one.
 /// Connections that have no mutex, as rusqlite's by default, share one for each thread.
 ///
-/// Even with `None` it has owners tracked. Only connections that are opened from then on are told apart.
+/// Even with `None` it has owners tracked. Connections that are open already are counted and limited from then on.
 pub fn set_connection_limit(bytes: Option<u64>) -> Option<u64> {
     settings::get();
-    table::start_tracking();
+    registry::start_tracking();
     let prior = table::set_connection_limit(table::as_limit(bytes));
     watch::tell(Event::Adjusted);
     Some(prior as u64).filter(|&prior| prior > 0)
@@ -83,7 +84,7 @@ impl Budget {
     /// [`Error::TooManyOwners`] if there is no room for another.
     pub fn new(name: impl AsRef<[u8]>, limit: Option<u64>) -> Result<Self, Error> {
         settings::get();
-        table::start_tracking();
+        registry::start_tracking();
         let row = table::open(Kind::Budget, table::as_limit(limit), &name::from_end(name.as_ref()));
         Ok(Self::holding(row.ok_or(Error::TooManyOwners)?))
     }

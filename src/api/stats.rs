@@ -3,9 +3,10 @@
 use crate::allocator::watch::{self, Event};
 use crate::allocator::{LEDGER, control, pressure};
 use crate::backends::fault;
-use crate::ledger::Mark;
+use crate::ledger::{Limits, Mark, Part, WINDOW};
 use crate::owners::table;
 use crate::pagecache::counters;
+use crate::serve::served::Phase;
 use crate::serve::{page_cache, registry};
 use crate::settings;
 
@@ -81,10 +82,19 @@ impl Stats {
     }
 }
 
+/// Those of the copy of SQLite that uses the most, or the tightest if several use about as much.
+fn limits() -> Limits {
+    let running = || registry::all().filter(|served| served.phase.get() == Phase::Running).map(|served| served.part());
+    let weight = |part: Part| LEDGER.estimate_of(part).max(0) / WINDOW;
+    let Some(most) = running().map(weight).max() else { return pressure::limits(Part::ALONE) };
+    let heaviest = running().filter(|&part| weight(part) >= most).map(pressure::limits);
+    heaviest.fold(settings::get().caps, Limits::capped)
+}
+
 /// Reads the allocator's figures. They are exact while no other thread is inside an allocation.
 pub fn stats() -> Stats {
     settings::get();
-    let (figures, limits) = (LEDGER.figures(None), pressure::limits());
+    let (figures, limits) = (LEDGER.figures(None), limits());
     let (page_bytes, page_caches) = counters::totals();
     let lookups = counters::lookups();
     Stats {
@@ -111,7 +121,7 @@ pub fn stats() -> Stats {
 
 /// Lowers [`Stats::peak`] to the current use, and returns what it was.
 pub fn reset_peak() -> u64 {
-    let peak = LEDGER.figures(Some(Mark::Bytes)).peak_bytes;
+    let peak = LEDGER.reset(None, Mark::Bytes).peak_bytes;
     watch::tell(Event::Adjusted);
     peak as u64
 }

@@ -1,8 +1,9 @@
 //! The functions that `include/sqalloc_sqlite3.c` and the Python package call. Their comments go into the C header.
 
-use crate::allocator::methods::METHODS_ASIDE;
+use crate::allocator::methods;
 use crate::api;
 use crate::ffi::{SQLITE_ERROR, SQLITE_MISUSE, SQLITE_OK, sqalloc_host, sqalloc_host_symbol};
+use crate::ledger::Part;
 use crate::os::loader;
 use crate::serve::served::{Replacement, Served};
 use crate::serve::sqlite::Sqlite;
@@ -13,7 +14,7 @@ use core::sync::atomic::Ordering::{Relaxed, Release};
 /// For a file from the first release, which does not say how its SQLite was built.
 fn unknown_build(host: &sqalloc_host) -> Sqlite {
     // SAFETY: each caller of this file promises that of `host`.
-    unsafe { Sqlite::new(*host, &|_| None, true, true) }
+    unsafe { Sqlite::new(*host, &|_| None, true, Some(true)) }
 }
 
 fn register(host: &sqalloc_host, file: Replacement, describe: impl FnOnce() -> Sqlite) -> Option<&'static Served> {
@@ -56,7 +57,7 @@ pub unsafe extern "C" fn sqalloc_host_register(
         symbols.find(|symbol| unsafe { CStr::from_ptr(symbol.name) } == name).map(|symbol| symbol.address as usize)
     };
     // SAFETY: the caller's promise.
-    let describe = || unsafe { Sqlite::new(*host, &lookup, manages_memory != 0, default_memstatus != 0) };
+    let describe = || unsafe { Sqlite::new(*host, &lookup, manages_memory != 0, Some(default_memstatus != 0)) };
     register(host, Replacement::Current, describe);
 }
 
@@ -79,7 +80,7 @@ pub unsafe extern "C" fn sqalloc_host_attach(host: &sqalloc_host) {
     match served(host) {
         Some(served) => attach::as_default(served),
         // It has no other allocator, and does its own accounting.
-        None => _ = unknown_build(host).set_allocator(&METHODS_ASIDE),
+        None => _ = unknown_build(host).set_allocator(&methods::of(Part::ALONE)),
     }
 }
 

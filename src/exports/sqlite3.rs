@@ -6,7 +6,7 @@
 use crate::allocator::{calls, control};
 use crate::backends::block::Block;
 use crate::ffi::{SQLITE_OK, SQLITE_STATUS_MEMORY_USED, write_status};
-use crate::ledger::Limit;
+use crate::ledger::{Limit, Part};
 use crate::slot::{self, alone};
 use core::ffi::{c_int, c_void};
 use core::ptr;
@@ -85,7 +85,9 @@ pub unsafe extern "C" fn sqlite3_free(block: *mut c_void, caller: usize) {
         unsafe { alone::free(block) }
     }
     // SAFETY: as in `is_plainly_ours`; a block that is not ours is left alone.
-    if unsafe { Block::from_raw(block).is_some_and(|block| !(slot::is_plain() && calls::free_cached(block))) } {
+    if unsafe {
+        Block::from_raw(block).is_some_and(|block| !(slot::is_plain() && calls::free_cached(block, Part::ALONE)))
+    } {
         // SAFETY: the same terms.
         unsafe { slowly(block, caller) }
     }

@@ -17,7 +17,7 @@ pub fn quotas_add_up() -> bool {
 /// `table` has room for a `sqlite3_pcache_methods2`.
 pub unsafe fn page_cache_methods(table: *mut c_void) {
     crate::slot::initialize();
-    pressure::set_relief(reclaim::relieve, false);
+    pressure::set_relief(reclaim::relieve);
     // SAFETY: the caller's promise.
     unsafe { table.cast::<PageCacheMethods>().write(methods::over(PageCacheMethods::default())) }
 }

@@ -14,12 +14,12 @@ use crate::ffi::{
     sqlite3_mem_methods,
 };
 use crate::os::loader::{Module, Symbol};
-use crate::serve::sqlite::Sqlite;
+use crate::serve::sqlite::{MARKER, Sqlite, function};
 use core::ffi::{CStr, c_int, c_void};
 use core::ops::Range;
 use core::ptr;
 
-const NAMES: [&str; 25] = [
+const NAMES: [&str; 24] = [
     "sqlite3Apis",
     "sqlite3Config",
     "sqlite3Stat",
@@ -33,7 +33,6 @@ const NAMES: [&str; 25] = [
     "sqlite3_hard_heap_limit64",
     "sqlite3_initialize",
     "sqlite3_libversion",
-    "sqlite3_log",
     "sqlite3_malloc",
     "sqlite3_mutex_alloc",
     "sqlite3_next_stmt",
@@ -93,15 +92,13 @@ impl Symbols {
             |place: &Range<usize>| module.variables().any(|all| all.start <= place.start && place.end <= all.end);
         let options = self.place(c"sqlite3Config").filter(is_variable)?;
         self.place(c"sqlite3Stat").filter(|place| is_variable(place) && place.len() == COUNTERS_SIZE)?;
-        // SAFETY: each function was proved, as the top of this file says.
-        let mut sqlite = unsafe { Sqlite::from_names(&|name| self.address(name)) }?;
-        // Without that function, MEMSTATUS being off does not show that the program chose so.
-        sqlite.counts_by_default &= self.address(c"sqlite3_compileoption_used").is_some();
-        // SAFETY: it takes no argument.
-        let version = unsafe { (sqlite.host.libversion)() }.addr();
-        let is_sqlite_3 = module.bytes(version..version.saturating_add(2)) == Some(b"3.");
+        // SAFETY: each function was proved, as the top of this file says, and this one takes no argument.
+        let version = unsafe { function::<unsafe extern "C" fn() -> usize>(&|name| self.address(name), MARKER)?() };
+        module.bytes(version..version.saturating_add(2)).filter(|start| start == b"3.")?;
+        // SAFETY: as above.
+        let sqlite = unsafe { Sqlite::from_names(&|name| self.address(name)) }?;
         let has_counters = sqlite.status(SQLITE_STATUS_MALLOC_COUNT, false).is_some();
-        (is_sqlite_3 && has_counters && can_be_configured(&sqlite, module, options)).then_some(sqlite)
+        (has_counters && can_be_configured(&sqlite, module, options)).then_some(sqlite)
     }
 }
 

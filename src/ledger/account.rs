@@ -4,9 +4,13 @@
 //! The barrier between the two steps on each side means at least one sees the other, so the owner's side
 //! needs no atomic read-modify-write. Only the owner reopens the gate, under the books' lock.
 //!
+//! Credit is for one part of the ledger at a time. Each part has a gate, and only that one's is open, so the fast paths
+//! need no other test for a thread that turns to another SQLite.
+//!
 //! Where the light side of the barrier does not suffice, the gate that the fast paths read is never opened.
 //! The slow paths then find it shut, pay for a fence, and go by a second copy.
 
+use super::part::{PARTS, Part};
 use super::sync::{AtomicBool, AtomicI64, UnsafeCell, barrier};
 use core::cell::Cell;
 use core::marker::PhantomData;
@@ -27,17 +31,22 @@ const fn pack(bytes: i64, blocks: i64) -> i64 {
     (bytes << 32) + blocks
 }
 
+/// Both are 0 when it is shut.
+struct Gate {
+    /// The bound on `spare`.
+    spare_window: AtomicI64,
+    /// The largest request that is no new record.
+    largest: AtomicI64,
+}
+
 /// `C` is whatever else the thread keeps behind the same gate.
 #[repr(C)]
 pub struct Account<C> {
     payload: UnsafeCell<C>,
     busy: AtomicBool,
-    /// The gate, both 0 when shut: the bound on `spare`, and the largest request that is no
-    /// new record.
-    spare_window: AtomicI64,
-    largest: AtomicI64,
     /// The credit above `floor`, and the blocks below `ceiling`. Going past either is a new peak.
     spare: AtomicI64,
+    gates: [Gate; PARTS],
     floor: AtomicI64,
     ceiling: AtomicI64,
     /// The last such peaks.
@@ -47,10 +56,14 @@ pub struct Account<C> {
     fenced_window: AtomicI64,
     /// The largest request that a slow path may make on credit.
     largest_slow: AtomicI64,
-    /// The rest is guarded by the books' lock.
+    /// The part of the last loan. Only the owner changes it, under the books' lock.
+    pub(super) part: Cell<Part>,
+    /// The rest is guarded by that lock.
     pub(super) lent_window: Cell<i64>,
     /// The bytes that its thread has allocated less those that it has freed, as of the last settling.
     pub(super) growth: Cell<i64>,
+    /// Which of the books' two lists it is in.
+    pub(super) is_dormant: Cell<bool>,
     pub(super) previous: Cell<Option<NonNull<Self>>>,
     pub(super) next: Cell<Option<NonNull<Self>>>,
 }
@@ -67,6 +80,7 @@ pub struct Balance {
 
 /// What the books lend.
 pub struct Loan {
+    pub part: Part,
     pub window: i64,
     pub largest: i64,
     pub largest_fast: i64,
@@ -80,17 +94,18 @@ impl<C> Account<C> {
         let zero = || AtomicI64::new(0);
         Self {
             busy: AtomicBool::new(false),
-            largest: zero(),
-            spare_window: zero(),
             spare: zero(),
+            gates: core::array::from_fn(|_| Gate { spare_window: zero(), largest: zero() }),
             floor: zero(),
             ceiling: zero(),
             dip: AtomicI64::new(NO_DIP),
             rise: zero(),
             fenced_window: zero(),
             largest_slow: zero(),
+            part: Cell::new(Part::ALONE),
             lent_window: Cell::new(0),
             growth: Cell::new(0),
+            is_dormant: Cell::new(true),
             previous: Cell::new(None),
             next: Cell::new(None),
             payload: UnsafeCell::new(payload),
@@ -107,8 +122,9 @@ impl<C> Account<C> {
     }
 
     pub(super) fn shut(&self) {
-        self.spare_window.store(0, Relaxed);
-        self.largest.store(0, Relaxed);
+        let gate = &self.gates[self.part.get().index()];
+        gate.spare_window.store(0, Relaxed);
+        gate.largest.store(0, Relaxed);
         self.fenced_window.store(0, Relaxed);
     }
 
@@ -129,6 +145,7 @@ impl<C> Account<C> {
 
     /// For the owner, on a cleared account.
     pub(super) fn reopen(&self, loan: Loan) {
+        self.part.set(loan.part);
         self.lent_window.set(loan.window);
         self.spare.store(pack(loan.credit - loan.floor, loan.ceiling), Relaxed);
         self.floor.store(loan.floor, Relaxed);
@@ -138,8 +155,9 @@ impl<C> Account<C> {
         self.fenced_window.store(window, Relaxed);
         self.largest_slow.store(largest, Relaxed);
         if barrier::light_suffices() {
-            self.spare_window.store(window, Relaxed);
-            self.largest.store(largest.min(loan.largest_fast), Relaxed);
+            let gate = &self.gates[loan.part.index()];
+            gate.spare_window.store(window, Relaxed);
+            gate.largest.store(largest.min(loan.largest_fast), Relaxed);
         }
     }
 
@@ -152,9 +170,10 @@ impl<C> Account<C> {
     }
 }
 
-/// The right of one thread to use an account.
+/// The right of one thread to use an account, for a call in one part.
 pub struct Owner<'a, C> {
     pub(super) account: &'a Account<C>,
+    pub(super) part: Part,
     not_send: PhantomData<*mut ()>,
 }
 
@@ -171,8 +190,13 @@ impl<'a, C> Owner<'a, C> {
     /// Only this thread makes owners of the account, which has joined the one ledger it is used with.
     /// While a visit lasts, the thread starts no other and does not call that ledger.
     #[inline(always)]
-    pub unsafe fn new(account: &'a Account<C>) -> Self {
-        Self { account, not_send: PhantomData }
+    pub unsafe fn new(account: &'a Account<C>, part: Part) -> Self {
+        Self { account, part, not_send: PhantomData }
+    }
+
+    #[inline(always)]
+    fn gate(self) -> &'a Gate {
+        &self.account.gates[self.part.index()]
     }
 
     #[inline(always)]
@@ -190,14 +214,14 @@ impl<'a, C> Owner<'a, C> {
     /// Enters, unless the gate is shut.
     #[inline(always)]
     pub fn visit(self) -> Option<Visit<'a, C>> {
-        Some(self.knock()).filter(|_| self.account.spare_window.load(Relaxed) > 0 || self.is_open_after_fence())
+        Some(self.knock()).filter(|_| self.gate().spare_window.load(Relaxed) > 0 || self.is_open_after_fence())
     }
 
     #[inline(always)]
     fn is_open_after_fence(self) -> bool {
         core::hint::cold_path();
         barrier::full();
-        self.account.fenced_window.load(Relaxed) > 0
+        self.account.fenced_window.load(Relaxed) > 0 && self.account.part.get() == self.part
     }
 
     /// As [`visit_for`](Self::visit_for), for slow paths: it also gets in where that takes a fence.
@@ -210,7 +234,7 @@ impl<'a, C> Owner<'a, C> {
     /// Enters, unless the gate is shut or `request` is 0, above [`WINDOW`] or the largest so far.
     #[inline(always)]
     pub fn visit_for(self, request: usize) -> Option<Visit<'a, C>> {
-        Some(self.knock()).filter(|_| request.wrapping_sub(1) < self.account.largest.load(Relaxed) as usize)
+        Some(self.knock()).filter(|_| request.wrapping_sub(1) < self.gate().largest.load(Relaxed) as usize)
     }
 
     /// Frees a block of `bytes` on credit, if the window has room and `free` returns true.
@@ -219,7 +243,7 @@ impl<'a, C> Owner<'a, C> {
         let mut visit = self.knock();
         let spare = self.account.spare.load(Relaxed).wrapping_add(pack(bytes as i64, 1));
         // Unsigned, so that this fails when the gate is shut, even for a size that is garbage.
-        let done = (spare as u64) < self.account.spare_window.load(Relaxed) as u64 && visit.with_payload(free);
+        let done = (spare as u64) < self.gate().spare_window.load(Relaxed) as u64 && visit.with_payload(free);
         if done {
             self.account.spare.store(spare, Relaxed);
         }
@@ -254,7 +278,7 @@ impl<C> Visit<'_, C> {
     #[inline(always)]
     pub fn try_resize<T>(&mut self, bytes: i64, resize: impl FnOnce(&mut C) -> Option<T>) -> Option<T> {
         let spare = self.0.account.spare.load(Relaxed) - pack(bytes, 0);
-        if spare as u64 >= self.0.account.spare_window.load(Relaxed) as u64 {
+        if spare as u64 >= self.0.gate().spare_window.load(Relaxed) as u64 {
             return None;
         }
         let block = self.with_payload(resize)?;

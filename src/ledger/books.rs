@@ -1,23 +1,28 @@
-//! The totals and their arithmetic. Everything here runs under the ledger's lock.
+//! The totals, and the accounts that have credit from them. Everything here runs under the ledger's lock.
 
-use super::account::{Account, Loan, MAX_CEILING, NO_DIP, WINDOW};
+use super::account::{Account, Loan, MAX_CEILING, WINDOW};
+use super::part::{PARTS, Part};
 use super::sync::{Backoff, barrier};
+use super::totals::{Figures, Totals};
 use core::iter;
 use core::ptr::NonNull;
 
 /// So near the limit that windows would be smaller than this, every call comes to the books.
 const MIN_WINDOW: i64 = 2 << 10;
+/// Reading this many accounts costs a few times as much as a recall, after which the idle ones need no reading.
+const READS_FOR_A_RECALL: usize = 1 << 14;
 
 /// What a call does to the totals.
 #[derive(Clone, Copy)]
 pub struct Change {
+    pub part: Part,
     pub bytes: i64,
     pub blocks: i64,
     /// The size asked for, before rounding; 0 for a free.
     pub request: i64,
 }
 
-/// What the hard limit says to a change.
+/// What the hard limits say to a change.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Verdict {
     Fits,
@@ -26,50 +31,23 @@ pub enum Verdict {
     InDoubt,
 }
 
-/// A high-water mark.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Mark {
-    Bytes,
-    Blocks,
-    Request,
-}
-
-#[derive(Clone, Copy, Default, Debug)]
-pub struct Figures {
-    pub bytes: i64,
-    pub peak_bytes: i64,
-    pub blocks: i64,
-    pub peak_blocks: i64,
-    pub largest_request: i64,
-    pub refusals: i64,
-    /// Whether there ever was a request. No reset clears it.
-    pub was_asked: bool,
-}
+type Link<C> = Option<NonNull<Account<C>>>;
 
 pub struct Books<C> {
-    /// Bytes in use, plus `reserved`, plus every account's credit. It only grows while under `hard_limit`.
-    pub granted: i64,
-    /// Bytes promised to calls that are still asking a backend for them.
-    pub reserved: i64,
-    /// Blocks in use, less the accounts' own counts.
-    pub blocks: i64,
-    /// The sum of the open accounts' windows. Each is taken to hold half its window.
-    windows: i64,
-    pub peak_bytes: i64,
-    pub peak_blocks: i64,
-    pub largest_request: i64,
-    pub refusals: i64,
-    was_asked: bool,
-    /// The limit on all bytes, and on those not set aside; 0 for none.
-    pub limits: [i64; 2],
-    /// What the two come to at present.
-    pub hard_limit: i64,
+    pub all: Totals,
+    pub parts: [Totals; PARTS],
+    /// A bit for each part whose totals have changed since [`take_changed`](Self::take_changed).
+    changed: u32,
     /// The largest request that the fast path may serve.
     pub largest_fast: i64,
     /// While set, no account is reopened.
     pub frozen: bool,
-    accounts: Option<NonNull<Account<C>>>,
+    /// The accounts that may have credit, and those that have had none since a recall.
+    active: Link<C>,
+    dormant: Link<C>,
     members: i64,
+    /// How many accounts have been read for figures since the last recall, not counting one each time.
+    reads: usize,
 }
 
 // SAFETY: other threads reach a listed account only as its gate allows, and then may use its payload.
@@ -78,31 +56,46 @@ unsafe impl<C: Send> Send for Books<C> {}
 impl<C> Books<C> {
     pub const fn new() -> Self {
         Self {
-            granted: 0,
-            reserved: 0,
-            blocks: 0,
-            windows: 0,
-            peak_bytes: 0,
-            peak_blocks: 0,
-            largest_request: 0,
-            refusals: 0,
-            was_asked: false,
-            limits: [0; 2],
-            hard_limit: 0,
+            all: Totals::NONE,
+            parts: [Totals::NONE; _],
+            changed: 0,
             largest_fast: WINDOW,
             frozen: false,
-            accounts: None,
+            active: None,
+            dormant: None,
             members: 0,
+            reads: 0,
+        }
+    }
+
+    /// The two totals that count a call in that part.
+    #[inline]
+    pub fn totals_of(&mut self, part: Part) -> [&mut Totals; 2] {
+        self.changed |= 1 << part.index();
+        [&mut self.all, &mut self.parts[part.index()]]
+    }
+
+    pub fn take_changed(&mut self) -> impl Iterator<Item = Part> + use<C> {
+        parts_in(core::mem::take(&mut self.changed))
+    }
+
+    #[inline]
+    pub fn note_peaks(&mut self) {
+        self.all.note_peaks();
+        for part in parts_in(self.changed) {
+            self.parts[part.index()].note_peaks();
         }
     }
 
     /// # Safety
     /// `account` is in no ledger, and stays where it is until it is unlinked.
     pub unsafe fn link(&mut self, account: &Account<C>) {
-        if let Some(first) = self.accounts().next() {
-            first.previous.set(Some(account.into()));
+        let list = if account.is_dormant.get() { &mut self.dormant } else { &mut self.active };
+        if let Some(first) = *list {
+            // SAFETY: listed accounts are live.
+            unsafe { first.as_ref() }.previous.set(Some(account.into()));
         }
-        account.next.set(self.accounts.replace(account.into()));
+        account.next.set(list.replace(account.into()));
         self.members += 1;
     }
 
@@ -113,7 +106,8 @@ impl<C> Books<C> {
         match previous {
             // SAFETY: listed accounts are live.
             Some(previous) => unsafe { previous.as_ref() }.next.set(next),
-            None => self.accounts = next,
+            None if account.is_dormant.get() => self.dormant = next,
+            None => self.active = next,
         }
         if let Some(next) = next {
             // SAFETY: listed accounts are live.
@@ -122,39 +116,29 @@ impl<C> Books<C> {
         self.members -= 1;
     }
 
+    /// Moves a settled account of this ledger to the other list.
+    fn relist(&mut self, account: &Account<C>) {
+        debug_assert!(account.lent_window.get() == 0);
+        // SAFETY: it is linked here, and stays where it is.
+        unsafe {
+            self.unlink(account);
+            account.is_dormant.update(|was| !was);
+            self.link(account);
+        }
+    }
+
     pub fn accounts(&self) -> impl Iterator<Item = &Account<C>> {
-        // SAFETY: listed accounts are live, and none is unlinked while the books are borrowed.
-        let follow = |link: Option<NonNull<Account<C>>>| link.map(|account| unsafe { account.as_ref() });
-        iter::successors(follow(self.accounts), move |account| follow(account.next.get()))
-    }
-
-    /// Bytes in use, give or take half of each open window.
-    pub fn estimate(&self) -> i64 {
-        self.granted - self.reserved - self.windows / 2
-    }
-
-    pub fn update_limit(&mut self, aside: i64) {
-        let [all, own] = self.limits;
-        let own = if own > 0 { own.saturating_add(aside) } else { 0 };
-        self.hard_limit = if all == 0 || own == 0 { all.max(own) } else { all.min(own) };
-    }
-
-    pub fn note_peaks(&mut self) {
-        self.peak_bytes = self.peak_bytes.max(self.estimate());
-        self.peak_blocks = self.peak_blocks.max(self.blocks);
+        // SAFETY: both are lists of these books, which stay borrowed.
+        unsafe { listed(self.active).chain(listed(self.dormant)) }
     }
 
     /// Shuts an account that is in no visit, and takes its credit and counts into the totals.
     pub fn settle(&mut self, account: &Account<C>) {
-        let balance = account.balance();
-        self.windows -= account.lent_window.get();
-        if balance.dip != NO_DIP {
-            self.peak_bytes = self.peak_bytes.max(self.estimate() - balance.dip);
+        let (window, balance) = (account.lent_window.get(), account.balance());
+        for totals in self.totals_of(account.part.get()) {
+            totals.settle(window, &balance);
         }
-        self.peak_blocks = self.peak_blocks.max(self.blocks + balance.rise);
-        account.growth.update(|growth| growth + account.lent_window.get() / 2 - balance.credit);
-        self.granted -= balance.credit;
-        self.blocks += balance.blocks;
+        account.growth.update(|growth| growth + window / 2 - balance.credit);
         account.shut();
         account.clear();
     }
@@ -162,13 +146,14 @@ impl<C> Books<C> {
     /// Shuts every account, and settles those that are in no visit. It waits for none, since a thread may be
     /// stopped in the middle of one. The caller is in no visit.
     pub fn recall(&mut self) {
-        if self.windows == 0 {
-            return;
+        self.reads = 0;
+        if self.all.windows > 0 {
+            // SAFETY: a list of these books, which nothing changes meanwhile.
+            for account in unsafe { listed(self.active) }.filter(|account| account.lent_window.get() > 0) {
+                account.shut();
+            }
+            barrier::heavy();
         }
-        for account in self.accounts().filter(|account| account.lent_window.get() > 0) {
-            account.shut();
-        }
-        barrier::heavy();
         self.settle_idle_accounts();
     }
 
@@ -176,7 +161,7 @@ impl<C> Books<C> {
     pub fn recall_all(&mut self) {
         self.recall();
         let backoff = Backoff::default();
-        while self.windows > 0 {
+        while self.all.windows > 0 {
             backoff.wait();
             self.settle_idle_accounts();
         }
@@ -184,72 +169,98 @@ impl<C> Books<C> {
 
     /// Every account is shut, and the heavy barrier has been passed since.
     fn settle_idle_accounts(&mut self) {
-        let mut next = self.accounts;
-        // SAFETY: listed accounts are live, and settling unlinks none.
+        let mut next = self.active;
+        // SAFETY: listed accounts are live, and only the one in hand leaves the list.
         while let Some(account) = next.map(|account| unsafe { account.as_ref() }) {
+            next = account.next.get();
             if account.lent_window.get() > 0 && account.is_idle() {
                 self.settle(account);
             }
-            next = account.next.get();
+            if account.lent_window.get() == 0 {
+                self.relist(account);
+            }
         }
         self.note_peaks();
     }
 
-    /// Reopens the caller's own settled account, with a fair share of what is left under the limit.
-    pub fn lend(&mut self, account: &Account<C>) {
-        let window = match self.hard_limit {
-            0 => WINDOW,
-            limit => WINDOW.min((limit - self.granted) / (2 * self.members)) & !1,
+    /// Reopens the caller's own settled account, with a fair share of what is left under the limits.
+    pub fn lend(&mut self, account: &Account<C>, part: Part) {
+        let least = |figure: fn(&Totals) -> i64| figure(&self.all).min(figure(&self.parts[part.index()]));
+        let window = match least(Totals::room) {
+            i64::MAX => WINDOW,
+            room => WINDOW.min(room / (2 * self.members)) & !1,
         };
         if self.frozen || window < MIN_WINDOW {
             return;
         }
         let credit = window / 2;
-        let floor = (credit - (self.peak_bytes - self.estimate())).clamp(0, credit);
-        let ceiling = (self.peak_blocks - self.blocks).clamp(0, MAX_CEILING);
-        let (largest, largest_fast) = (self.largest_request, self.largest_fast);
-        account.reopen(Loan { window, largest, largest_fast, credit, floor, ceiling });
-        self.granted += credit;
-        self.windows += window;
+        let floor = (credit - least(|totals| totals.peak_bytes - totals.estimate())).clamp(0, credit);
+        let ceiling = least(|totals| totals.peak_blocks - totals.blocks).clamp(0, MAX_CEILING);
+        let (largest, largest_fast) = (least(|totals| totals.largest_request), self.largest_fast);
+        if account.is_dormant.get() {
+            self.relist(account);
+        }
+        account.reopen(Loan { part, window, largest, largest_fast, credit, floor, ceiling });
+        for totals in self.totals_of(part) {
+            totals.granted += credit;
+            totals.windows += window;
+        }
     }
 
-    /// Whether a change stays under the hard limit. As in SQLite, reaching it is refused too.
+    /// Whether a change stays under the hard limits. As in SQLite, reaching one is refused too.
     pub fn approve(&mut self, change: Change) -> Verdict {
-        self.largest_request = self.largest_request.max(change.request);
-        self.was_asked = true;
-        if self.hard_limit == 0 || change.bytes <= 0 || self.granted + change.bytes < self.hard_limit {
+        let mut fits = true;
+        for totals in self.totals_of(change.part) {
+            totals.largest_request = totals.largest_request.max(change.request);
+            totals.was_asked = true;
+            fits &= change.bytes < totals.room();
+        }
+        if fits || change.bytes <= 0 {
             return Verdict::Fits;
         }
         self.recall();
-        match self.granted + change.bytes - self.hard_limit {
-            ..0 => Verdict::Fits,
-            excess if excess < self.windows => Verdict::InDoubt,
-            _ => Verdict::TooMuch,
+        let both = self.totals_of(change.part);
+        if both.iter().all(|totals| change.bytes < totals.room()) {
+            Verdict::Fits
+        } else if both.iter().all(|totals| change.bytes - totals.windows < totals.room()) {
+            Verdict::InDoubt
+        } else {
+            Verdict::TooMuch
         }
     }
 
-    pub fn figures(&mut self) -> Figures {
-        let (mut bytes, mut blocks) = (self.granted - self.reserved, self.blocks);
-        // How far above the present figures any one account has been.
-        let (mut dipped, mut risen) = (0, 0);
-        for balance in self.accounts().map(Account::balance) {
-            bytes -= balance.credit;
-            blocks += balance.blocks;
-            dipped = dipped.max(balance.credit.saturating_sub(balance.dip));
-            risen = risen.max(balance.rise - balance.blocks);
-        }
-        self.peak_bytes = self.peak_bytes.max(bytes + dipped);
-        self.peak_blocks = self.peak_blocks.max(blocks + risen);
-        let Self { peak_bytes, peak_blocks, largest_request, refusals, was_asked, .. } = *self;
-        // A block that changes hands while the accounts are read can be missed.
-        Figures {
-            bytes: bytes.max(0),
-            peak_bytes,
-            blocks: blocks.max(0),
-            peak_blocks,
-            largest_request,
-            refusals,
-            was_asked,
-        }
+    /// Of one part, or of all.
+    #[inline]
+    pub fn figures(&mut self, part: Option<Part>) -> Figures {
+        let mut read = 0_usize;
+        // SAFETY: a list of these books, which nothing changes meanwhile.
+        let accounts = unsafe { listed(self.active) }.inspect(|_| read += 1);
+        let balances = accounts.filter(|account| part.is_none_or(|part| account.part.get() == part));
+        let totals = part.map_or(&mut self.all, |part| &mut self.parts[part.index()]);
+        let figures = totals.figures(balances.map(Account::balance));
+        self.reads += read.saturating_sub(1);
+        figures
     }
+
+    pub fn is_recall_worthwhile(&self) -> bool {
+        self.reads >= READS_FOR_A_RECALL
+    }
+}
+
+/// # Safety
+/// `first` starts one of the books' lists, which stays as it is while the result is used.
+#[inline]
+unsafe fn listed<'a, C: 'a>(first: Link<C>) -> impl Iterator<Item = &'a Account<C>> {
+    // SAFETY: the caller's promise, and listed accounts are live.
+    let follow = |link: Link<C>| link.map(|account| unsafe { account.as_ref() });
+    iter::successors(follow(first), move |account| follow(account.next.get()))
+}
+
+#[inline]
+fn parts_in(mut bits: u32) -> impl Iterator<Item = Part> {
+    iter::from_fn(move || {
+        let index = (bits != 0).then(|| bits.trailing_zeros())?;
+        bits &= bits - 1;
+        Some(Part::new(index as usize))
+    })
 }

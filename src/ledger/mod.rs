@@ -8,26 +8,32 @@
 //! Current figures are the books less the accounts' credit. The peak is exact with one account; each
 //! further one adds an error of at most [`WINDOW`].
 //!
-//! `tests/ledger_model.rs` compiles `account`, `books` and `tally` against loom's version of [`sync`].
+//! Each call is counted and limited twice: in the [`totals`] of all memory, and in those of its SQLite's [`part`].
+//!
+//! `tests/ledger_model.rs` compiles the files behind `tally` against loom's version of [`sync`].
 
 mod account;
 mod books;
 mod limits;
+mod part;
 mod status;
 pub mod sync;
 mod tally;
+mod totals;
 
 pub use account::{Account, Owner, WINDOW};
-pub use books::{Change, Figures, Mark};
+pub use books::Change;
 pub use limits::{Limit, Limits};
+pub use part::{PARTS, Part};
 pub use status::{Status, status};
 pub use tally::Ledger;
+pub use totals::{Figures, Mark};
 
 use crate::os::lock::ForkLock;
 
 impl<C> Ledger<C> {
     pub const fn new() -> Self {
-        Self::from_parts(sync::Lock::new(books::Books::new()), sync::AtomicI64::new(0), sync::AtomicI64::new(0))
+        Self::from_parts(sync::Lock::new(books::Books::new()), [const { sync::AtomicI64::new(0) }; _])
     }
 
     pub fn fork_lock(&self) -> &dyn ForkLock {

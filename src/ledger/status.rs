@@ -1,6 +1,6 @@
 //! A ledger's figures as `sqlite3_status` gives them.
 
-use super::books::{Figures, Mark};
+use super::totals::{Figures, Mark};
 use crate::ffi::{SQLITE_STATUS_MALLOC_COUNT, SQLITE_STATUS_MALLOC_SIZE, SQLITE_STATUS_MEMORY_USED};
 use core::ffi::c_int;
 

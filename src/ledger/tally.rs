@@ -1,8 +1,10 @@
 //! The ledger's operations: each takes the lock, and brings the caller's account up to date.
 
 use super::account::{Account, Owner};
-use super::books::{Books, Change, Figures, Mark, Verdict};
+use super::books::{Books, Change, Verdict};
+use super::part::{PARTS, Part};
 use super::sync::{AtomicI64, Backoff, Lock};
+use super::totals::{Figures, Mark, Totals};
 use core::sync::atomic::Ordering::Relaxed;
 
 /// How often a request waits for credit that is in doubt: about 50 ms in all.
@@ -11,19 +13,18 @@ const WAITS_FOR_CREDIT: u32 = 500;
 /// A caller without an account passes `None`, and is counted exactly.
 pub struct Ledger<C> {
     pub(super) books: Lock<Books<C>>,
-    estimate: AtomicI64,
-    aside: AtomicI64,
+    /// Of all memory, and then of each part.
+    estimates: [AtomicI64; 1 + PARTS],
 }
 
 impl<C> Ledger<C> {
-    pub const fn from_parts(books: Lock<Books<C>>, estimate: AtomicI64, aside: AtomicI64) -> Self {
-        Self { books, estimate, aside }
+    pub const fn from_parts(books: Lock<Books<C>>, estimates: [AtomicI64; 1 + PARTS]) -> Self {
+        Self { books, estimates }
     }
 
     /// Runs `work` with the caller's account settled, then lends to it again.
     fn transact<T>(&self, owner: Option<Owner<'_, C>>, work: impl FnOnce(&mut Books<C>) -> T) -> T {
         let mut books = self.books.lock();
-        books.update_limit(self.aside());
         if let Some(owner) = owner {
             books.settle(owner.account);
         }
@@ -31,35 +32,38 @@ impl<C> Ledger<C> {
         let result = work(&mut books);
         books.note_peaks();
         if let Some(owner) = owner {
-            books.lend(owner.account);
+            books.lend(owner.account, owner.part);
         }
-        self.estimate.store(books.estimate(), Relaxed);
+        self.publish(&mut books);
         result
+    }
+
+    fn publish(&self, books: &mut Books<C>) {
+        self.estimates[0].store(books.all.estimate(), Relaxed);
+        for part in books.take_changed() {
+            self.estimates[1 + part.index()].store(books.parts[part.index()].estimate(), Relaxed);
+        }
     }
 
     /// Bytes in use, give or take half a window a thread, without the lock.
     pub fn estimate(&self) -> i64 {
-        self.estimate.load(Relaxed)
+        self.estimates[0].load(Relaxed)
     }
 
-    /// Bytes in use that are counted like any other, but that the own limit leaves out.
-    pub fn aside(&self) -> i64 {
-        self.aside.load(Relaxed).max(0)
+    pub fn estimate_of(&self, part: Part) -> i64 {
+        self.estimates[1 + part.index()].load(Relaxed)
     }
 
-    /// To be called before such bytes are booked, and after they are freed.
-    pub fn set_aside(&self, bytes: i64) {
-        self.aside.fetch_add(bytes, Relaxed);
-    }
-
-    pub fn note_refusal(&self, request: usize) {
+    pub fn note_refusal(&self, part: Part, request: usize) {
         self.transact(None, |books| {
-            books.refusals += 1;
-            books.largest_request = books.largest_request.max(request as i64);
+            for totals in books.totals_of(part) {
+                totals.refusals += 1;
+                totals.largest_request = totals.largest_request.max(request as i64);
+            }
         });
     }
 
-    /// Runs `grant` if the hard limit allows the change. Any wait for other threads is outside the lock.
+    /// Runs `grant` if the hard limits allow the change. Any wait for other threads is outside the lock.
     fn if_approved(&self, owner: Option<Owner<'_, C>>, change: Change, grant: impl Fn(&mut Books<C>)) -> bool {
         let backoff = Backoff::default();
         for _ in 0..WAITS_FOR_CREDIT {
@@ -78,22 +82,33 @@ impl<C> Ledger<C> {
         false
     }
 
-    fn enter(books: &mut Books<C>, owner: Option<Owner<'_, C>>, bytes: i64, blocks: i64) {
-        books.granted += bytes;
-        books.blocks += blocks;
+    fn enter(books: &mut Books<C>, owner: Option<Owner<'_, C>>, change: Change) {
+        for totals in books.totals_of(change.part) {
+            totals.granted += change.bytes;
+            totals.blocks += change.blocks;
+        }
         if let Some(owner) = owner {
-            owner.account.growth.update(|growth| growth + bytes);
+            owner.account.growth.update(|growth| growth + change.bytes);
         }
     }
 
-    /// Books a change, unless the hard limit forbids it. One that frees always succeeds.
+    /// Books a change, unless a hard limit forbids it. One that frees always succeeds.
     pub fn book(&self, owner: Option<Owner<'_, C>>, change: Change) -> bool {
-        self.if_approved(owner, change, |books| Self::enter(books, owner, change.bytes, change.blocks))
+        self.if_approved(owner, change, |books| Self::enter(books, owner, change))
     }
 
-    /// Changes the bytes in use, whatever the limit.
-    pub fn correct(&self, bytes: i64) {
-        self.transact(None, |books| Self::enter(books, None, bytes, 0));
+    /// Changes the bytes in use, whatever the limits.
+    pub fn correct(&self, part: Part, bytes: i64) {
+        self.transact(None, |books| Self::enter(books, None, Change { part, bytes, blocks: 0, request: 0 }));
+    }
+
+    /// For a SQLite that is gone. What it leaked stays in the figures of all, but is no part of the next one's.
+    pub fn forget(&self, part: Part) {
+        self.transact(None, |books| {
+            books.recall_all();
+            let [_, own] = books.totals_of(part);
+            *own = Totals { was_asked: own.was_asked, ..Totals::NONE };
+        });
     }
 
     /// The bytes that the thread has allocated, less those that it has freed.
@@ -111,8 +126,10 @@ impl<C> Ledger<C> {
     ) -> Option<T> {
         let held = change.bytes.max(0);
         let reserve = |books: &mut Books<C>, bytes: i64| {
-            books.granted += bytes;
-            books.reserved += bytes;
+            for totals in books.totals_of(change.part) {
+                totals.granted += bytes;
+                totals.reserved += bytes;
+            }
         };
         if !self.if_approved(owner, change, |books| reserve(books, held)) {
             return None;
@@ -121,35 +138,47 @@ impl<C> Ledger<C> {
         self.transact(owner, |books| {
             reserve(books, -held);
             let (result, bytes) = outcome?;
-            Self::enter(books, owner, bytes, change.blocks);
+            Self::enter(books, owner, Change { bytes, ..change });
             Some(result)
         })
     }
 
-    /// Reads the figures, then lowers the mark to `reset` to the current value.
-    pub fn figures(&self, reset: Option<Mark>) -> Figures {
-        let Some(mark) = reset else { return self.books.lock().figures() };
+    /// Of one part, or of all. Over many calls, idle threads add nothing to its cost. The caller is in no visit.
+    #[inline]
+    pub fn figures(&self, part: Option<Part>) -> Figures {
+        let mut books = self.books.lock();
+        if books.is_recall_worthwhile() {
+            self.spare_later_reads(&mut books);
+        }
+        books.figures(part)
+    }
+
+    #[cold]
+    fn spare_later_reads(&self, books: &mut Books<C>) {
+        books.recall();
+        self.publish(books);
+    }
+
+    /// Reads the figures, then lowers a mark to the current value: that of all memory, and of one part or of each.
+    pub fn reset(&self, part: Option<Part>, mark: Mark) -> Figures {
         self.transact(None, |books| {
             books.recall_all();
-            let figures = books.figures();
-            match mark {
-                Mark::Bytes => books.peak_bytes = figures.bytes,
-                Mark::Blocks => books.peak_blocks = figures.blocks,
-                Mark::Request => books.largest_request = 0,
+            let figures = books.figures(part);
+            books.all.reset(mark);
+            for each in Part::all().filter(|&each| part.is_none_or(|part| part == each)) {
+                books.parts[each.index()].reset(mark);
             }
             figures
         })
     }
 
-    /// Sets the limit on all bytes, and the own limit, on those not set aside. They take hold at once, also
-    /// on threads that have credit. 0 is no limit.
-    pub fn set_hard_limits(&self, all: i64, own: i64) {
+    /// Sets the limit on one part, or on all. It takes hold at once, also on threads that have credit. 0 is no limit.
+    pub fn set_hard_limit(&self, part: Option<Part>, limit: i64) {
         self.transact(None, |books| {
-            if [all, own] != [0; 2] && [all, own] != books.limits {
+            let totals = part.map_or(&mut books.all, |part| &mut books.parts[part.index()]);
+            if core::mem::replace(&mut totals.hard_limit, limit) != limit && limit != 0 {
                 books.recall();
             }
-            books.limits = [all, own];
-            books.update_limit(self.aside());
         });
     }
 
@@ -225,7 +254,11 @@ impl<C> Ledger<C> {
     /// The caller is the process's only thread, and the parent held the ledger for the fork.
     pub unsafe fn drop_other_threads(&self, owner: Option<Owner<'_, C>>, mut dispose: impl FnMut(*const Account<C>)) {
         self.transact(None, |books| {
-            books.granted -= core::mem::take(&mut books.reserved);
+            for part in Part::all() {
+                for totals in books.totals_of(part) {
+                    totals.granted -= core::mem::take(&mut totals.reserved);
+                }
+            }
             let is_other = |account: &&Account<C>| owner.is_none_or(|own| !core::ptr::eq(own.account, *account));
             loop {
                 let Some(account) = books.accounts().find(is_other).map(core::ptr::from_ref) else { break };

@@ -3,7 +3,7 @@
 use core::cell::UnsafeCell;
 use core::marker::PhantomData;
 use core::mem;
-use core::sync::atomic::{AtomicU8, AtomicUsize, Ordering::Acquire, Ordering::Relaxed, Ordering::Release};
+use core::sync::atomic::{AtomicU8, AtomicUsize, Ordering::Acquire, Ordering::Release};
 
 /// It is written while SQLite is being configured, and read without a lock afterwards.
 pub struct ConfigCell<T>(UnsafeCell<T>);
@@ -40,7 +40,7 @@ impl<T: Copy> EnumCell<T> {
 
     const fn byte(value: T) -> u8 {
         const { assert!(size_of::<T>() == 1) };
-        // SAFETY: the cell is used only for enums without fields, whose one byte is never padding.
+        // SAFETY: the cell is used only for enums without fields and for numbers, whose one byte is never padding.
         unsafe { mem::transmute_copy(&value) }
     }
 
@@ -72,7 +72,7 @@ impl<F: Copy> FnCell<F> {
     #[inline(always)]
     pub fn get(&self) -> F {
         // SAFETY: every address stored was an `F`.
-        unsafe { mem::transmute_copy(&self.0.load(Relaxed)) }
+        unsafe { mem::transmute_copy(&self.0.load(Acquire)) }
     }
 
     /// It writes only if that changes it, since many threads may be reading.

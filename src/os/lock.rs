@@ -140,17 +140,6 @@ impl Passage {
         Some(Passing(self))
     }
 
-    /// Waits for any fork that is under way.
-    pub fn pass(&self) -> Passing<'_> {
-        let backoff = super::thread::Backoff::default();
-        loop {
-            match self.try_pass() {
-                Some(passing) => return passing,
-                None => backoff.wait(),
-            }
-        }
-    }
-
     /// In a forked child: forgets the forks that the parent's other threads had begun.
     pub fn reset(&self) {
         self.0.store(0, SeqCst);

@@ -1,5 +1,8 @@
 //! Which owner the thread is working for: the budget that it has entered, or else the connection whose mutex it
-//! took last, or else itself, once the process has a connection with no mutex.
+//! holds, or else itself, once the process has a connection with no mutex.
+//!
+//! A thread that holds several connections' mutexes may be working for any of them, since coroutines take turns without
+//! a call that we could hear. It then pays itself, and each of them adds its limit to the thread's.
 
 use super::name;
 use super::row::{Kind, Meter, Row};
@@ -8,6 +11,9 @@ use crate::os::tls::{BUDGET, CONNECTION, METER, OWN_ROW, Word};
 use core::ptr;
 use core::sync::atomic::Ordering::{AcqRel, Relaxed};
 use core::sync::atomic::{AtomicBool, AtomicUsize};
+
+/// A connection takes far less before it is known to be one.
+const MOST_FOR_OPENING: i64 = 128 << 10;
 
 static THREADS_OWN: AtomicBool = AtomicBool::new(false);
 
@@ -76,29 +82,67 @@ pub fn end_thread() {
 #[inline(always)]
 pub fn choose_meter() {
     if budget().is_none() {
-        let row = connection().or_else(|| own_row().filter(|_| threads_own()));
+        let row = match connection() {
+            None => own_row().filter(|own| threads_own() || own.is_in_unknown_connection.load(Relaxed)),
+            Some(row) if outer_of(row).is_none() => Some(row),
+            Some(_) => payer_among_several(),
+        };
         set(METER, row.map(|row| &row.meter));
     }
 }
 
-/// Runs `work` for the owner of that meter, which no other thread can be using.
-pub fn paying_on<T>(meter: &'static Meter, work: impl FnOnce() -> T) -> T {
-    let before = (BUDGET.get(), METER.get());
-    set::<Row, _>(BUDGET, None);
-    set(METER, Some(meter));
-    let result = work();
-    BUDGET.set(before.0);
-    METER.set(before.1);
-    result
+#[cold]
+fn payer_among_several() -> Option<&'static Row> {
+    sole_connection().or_else(|| {
+        let own = own_row()?;
+        let newcomers = confirmed_connections().filter(|row| row.shares_with.load(Relaxed) != own.id());
+        newcomers.for_each(|row| table::share(row, Some(own)));
+        Some(own)
+    })
+}
+
+fn confirmed_connections() -> impl Iterator<Item = &'static Row> {
+    connections().filter(|row| row.is_confirmed.load(Relaxed))
+}
+
+/// The connection that the thread is working for, if there is no doubt of that. One that is being opened counts.
+pub fn sole_connection() -> Option<&'static Row> {
+    connection().filter(|last| !last.is_confirmed.load(Relaxed) || confirmed_connections().nth(1).is_none())
+}
+
+/// Before the thread is charged `bytes`. A mutex of the program's own looks like that of a connection which is being
+/// opened, but must not shelter what is done under it.
+#[inline]
+pub fn pass_over_other_mutexes(bytes: usize) {
+    let is_no_connection =
+        |row: &&Row| !row.is_confirmed.load(Relaxed) && row.in_use().saturating_add(bytes as i64) > MOST_FOR_OPENING;
+    while let Some(row) = connection().filter(is_no_connection) {
+        leave_connection(row);
+    }
+}
+
+/// Notes that the thread is using pages outside any connection that we know, or that this has ended. It is working for
+/// one with no mutex, or has been in its call since before tracking started.
+pub fn set_in_unknown_connection(is_inside: bool) {
+    if let Some(own) = own_row() {
+        own.is_in_unknown_connection.store(is_inside, Relaxed);
+        choose_meter();
+    }
+}
+
+#[inline(always)]
+pub fn is_in_unknown_connection() -> bool {
+    own_row().is_some_and(|own| own.is_in_unknown_connection.load(Relaxed))
 }
 
 /// The thread has just taken that connection's mutex, and did not hold it before.
 #[inline(always)]
 pub fn enter_connection(row: &'static Row) {
-    row.outer.store(CONNECTION.get().cast(), Relaxed);
+    let outer = CONNECTION.get();
+    row.outer.store(outer.cast(), Relaxed);
     set(CONNECTION, Some(row));
     if budget().is_none() {
-        set(METER, Some(&row.meter));
+        set(METER, if outer.is_null() { Some(row) } else { payer_among_several() }.map(|row| &row.meter));
     }
 }
 
@@ -120,11 +164,10 @@ pub fn leave_connection(row: &Row) {
     let is_row = |other: Option<&Row>| other.is_some_and(|other| ptr::eq(other, row));
     if is_row(connection()) {
         set(CONNECTION, outer_of(row));
-        return choose_meter();
-    }
-    if let Some(inner) = connections().find(|inner| is_row(outer_of(inner))) {
+    } else if let Some(inner) = connections().find(|inner| is_row(outer_of(inner))) {
         inner.outer.store(row.outer.load(Relaxed), Relaxed);
     }
+    choose_meter();
 }
 
 /// Makes that budget the thread's owner, or none. Returns the one before, which the thread no longer holds.

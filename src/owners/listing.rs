@@ -1,5 +1,6 @@
 //! The owners' figures, for Rust and for C.
 
+use super::current;
 use super::name::{self, Letter};
 use super::row::{Kind, Row};
 use super::table::{self, NOBODYS, OVERFLOW};
@@ -16,7 +17,8 @@ pub enum OwnerKind {
     Nobody,
     /// A connection that has a mutex, as it does by default in C and Python.
     Connection,
-    /// A thread, with all that it does for connections that have no mutex.
+    /// A thread, with what it does for connections that can't be told apart: those that have no mutex, and those that
+    /// it is inside at once.
     Thread,
     /// A budget that the program made.
     Budget,
@@ -114,7 +116,7 @@ fn describe(row: &Row, in_use: u64, page_bytes: u64) -> Owner {
         page_bytes,
         peak: in_use.max(row.peak.load(Relaxed) as u64),
         refusals: row.refusals.load(Relaxed),
-        limit: row.limit.load(Relaxed) as u64,
+        limit: row.whole_limit() as u64,
     }
 }
 
@@ -135,7 +137,9 @@ pub fn each((mut all, mut all_pages): (u64, u64), mut visit: impl FnMut(u64, &dy
     for row in table::rows().chain(table::has_overflowed().then_some(&OVERFLOW)) {
         // A thread may have a row only for the meter that it brings to budgets, and a mutex may be no connection's.
         let is_real = match row.kind.get() {
-            Kind::Thread => row.peak.load(Relaxed) > 0 || row.refusals.load(Relaxed) > 0,
+            Kind::Thread if row.refusals.load(Relaxed) > 0 => true,
+            Kind::Thread if current::threads_own() => row.peak.load(Relaxed) > 0,
+            Kind::Thread => row.in_use() > 0,
             Kind::Connection => row.is_confirmed.load(Relaxed),
             _ => true,
         };

@@ -1,10 +1,11 @@
 //! Whose memory is it: a connection's, a budget's, a thread's or nobody's.
 //!
-//! Each owner has a [`row`] in the [`table`], and its number is in the prefix of each of its blocks. [`current`]
-//! knows which owner the thread is working for, which pays through a [`payer`]. [`listing`] reads the figures,
-//! and [`trace`] remembers the last refusal.
+//! Each owner has a [`row`] in the [`table`], and its number is in the prefix of each of its blocks. The
+//! [`index`] finds a connection's by its mutex. [`current`] knows which owner the thread is working for, which pays
+//! through a [`payer`]. [`listing`] reads the figures, and [`trace`] remembers the last refusal.
 
 pub mod current;
+pub mod index;
 mod last_resort;
 pub mod listing;
 pub mod name;

@@ -57,7 +57,13 @@ impl Payer {
     #[inline]
     pub fn limit(self) -> i64 {
         let is_unknown = self.row.kind.get() == Kind::Connection && !self.row.is_confirmed.load(Relaxed);
-        if is_unknown { 0 } else { self.row.limit.load(Relaxed) }
+        if is_unknown { 0 } else { self.row.whole_limit() }
+    }
+
+    /// Whether it pays for several connections, and a block of this size is too much for any one of them.
+    #[inline]
+    pub fn is_too_much_for_one(self, size: usize) -> bool {
+        self.row.sharers.load(Relaxed) > 0 && (1..=size as i64).contains(&self.row.limit.load(Relaxed))
     }
 
     pub fn reserve(self) -> usize {

@@ -16,6 +16,8 @@ use core::sync::atomic::{AtomicBool, AtomicPtr, AtomicU16, AtomicU32, AtomicUsiz
 
 /// Part of `shared` while the owner is open, so that the sum reaches 0 only when its row is of no more use.
 const OPEN: i64 = 1 << 60;
+/// It is small enough to add to.
+pub const LARGEST_LIMIT: i64 = i64::MAX / 16;
 /// How far the meter of a thread in a budget may run before the other threads there get to see it.
 const DRIFT: i64 = 16 << 10;
 
@@ -44,8 +46,10 @@ pub struct Meter {
 #[repr(C, align(64))]
 pub struct Row {
     pub meter: Meter,
-    /// For a connection: its mutex, how often the holder has entered that, and the connection that it was in before.
+    /// For a connection: its mutex and its copy of SQLite, the connection that the holder was in before, and how often
+    /// it has entered this one.
     pub mutex: AtomicPtr<c_void>,
+    pub copy: AtomicPtr<()>,
     pub outer: AtomicPtr<Row>,
     pub depth: AtomicU32,
     /// Whether it is known to be a connection, and not some other user of a mutex; or a thread that has opened one.
@@ -62,9 +66,14 @@ pub struct Row {
     pub wanted: AtomicUsize,
     pub refusals: AtomicU64,
     pub last_resort: LastResort,
-    /// For a connection: its handle, and its copy of SQLite.
+    /// For a connection: its handle.
     pub db: AtomicPtr<c_void>,
-    pub copy: AtomicPtr<()>,
+    /// The further connections that it pays for, since they can't be told apart. Each adds one limit to its own.
+    pub sharers: AtomicU32,
+    /// For a connection: the thread whose sharer it is. The table's lock guards changes to it.
+    pub(super) shares_with: AtomicU16,
+    /// For a thread: whether it seems to be working for a connection that we don't know.
+    pub(super) is_in_unknown_connection: AtomicBool,
     /// For a budget: its handles and the threads that are in it.
     pub holders: AtomicUsize,
     /// For a thread: the meter that it brings to a budget.
@@ -147,6 +156,9 @@ impl Row {
             last_resort: LastResort::new(),
             db: AtomicPtr::new(ptr::null_mut()),
             copy: AtomicPtr::new(ptr::null_mut()),
+            sharers: AtomicU32::new(0),
+            shares_with: AtomicU16::new(0),
+            is_in_unknown_connection: AtomicBool::new(false),
             holders: AtomicUsize::new(0),
             guest: Meter::new(0),
             next_host: AtomicU16::new(0),
@@ -161,6 +173,9 @@ impl Row {
         self.shared.store(OPEN, Relaxed);
         self.meter.make_it_look();
         self.is_confirmed.store(false, Relaxed);
+        self.depth.store(0, Relaxed);
+        self.sharers.store(0, Relaxed);
+        self.is_in_unknown_connection.store(false, Relaxed);
         self.limit.store(limit, Relaxed);
         self.peak.store(0, Relaxed);
         self.refusals.store(0, Relaxed);
@@ -171,6 +186,22 @@ impl Row {
     #[inline(always)]
     pub fn id(&self) -> u16 {
         self.meter.id()
+    }
+
+    #[inline(always)]
+    pub fn has_mutex(&self, copy: *const (), mutex: *mut c_void) -> bool {
+        self.mutex.load(Relaxed) == mutex && ptr::eq(self.copy.load(Relaxed), copy)
+    }
+
+    /// What all the connections that it pays for may have together; 0 for no limit.
+    #[inline]
+    pub fn whole_limit(&self) -> i64 {
+        let (limit, sharers) = (self.limit.load(Relaxed), self.sharers.load(Relaxed));
+        if sharers == 0 {
+            return limit;
+        }
+        let is_one_itself = self.kind.get() == Kind::Connection || self.is_confirmed.load(Relaxed);
+        limit.saturating_mul(i64::from(sharers) + i64::from(is_one_itself)).min(LARGEST_LIMIT)
     }
 
     pub fn is_open(&self) -> bool {

@@ -1,7 +1,7 @@
 //! The rows of all owners, by their numbers. Rows are reused but never freed, so reading one takes no lock.
 
 use super::name::{self, Text};
-use super::row::{Kind, Meter, Row};
+use super::row::{Kind, LARGEST_LIMIT, Meter, Row};
 use crate::os::lock::{ForkLock, Lock};
 use crate::os::memory;
 use crate::os::sync::AtomicI64;
@@ -58,6 +58,11 @@ pub fn fork_lock() -> &'static dyn ForkLock {
     &TABLE
 }
 
+pub(super) fn exclusively<T>(work: impl FnOnce() -> T) -> T {
+    let _held = TABLE.lock();
+    work()
+}
+
 /// There is no way back, since blocks keep their owners.
 pub fn start_tracking() {
     IS_TRACKING.store(true, Relaxed);
@@ -88,9 +93,9 @@ pub fn connection_limit() -> i64 {
     CONNECTION_LIMIT.load(Relaxed)
 }
 
-/// A limit as a row keeps it: 0 for none, and otherwise small enough to add to.
+/// A limit as a row keeps it: 0 for none.
 pub fn as_limit(bytes: Option<u64>) -> i64 {
-    bytes.map_or(0, |bytes| bytes.clamp(1, i64::MAX as u64 / 16) as i64)
+    bytes.map_or(0, |bytes| bytes.clamp(1, LARGEST_LIMIT as u64) as i64)
 }
 
 /// Returns the prior limit.
@@ -160,8 +165,28 @@ fn make_row() -> Option<&'static Row> {
 
 /// For an owner that has ended. Its row stays until its last block is freed.
 pub fn close(row: &Row) {
+    if row.shares_with.load(Relaxed) != NOBODY {
+        share(row, None);
+    }
+    if row.kind.get() == Kind::Thread && row.sharers.load(Relaxed) > 0 {
+        let _held = TABLE.lock();
+        let sharers = rows().filter(|each| each.shares_with.load(Relaxed) == row.id());
+        sharers.for_each(|each| each.shares_with.store(NOBODY, Relaxed));
+    }
     if row.close() {
         vacate(row);
+    }
+}
+
+/// Has a connection add its limit to that thread's, and no longer to any other's.
+pub(super) fn share(connection: &Row, thread: Option<&Row>) {
+    let _held = TABLE.lock();
+    if let Some(before) = row(connection.shares_with.swap(thread.map_or(NOBODY, Row::id), Relaxed)) {
+        before.sharers.fetch_sub(1, Relaxed);
+        before.meter.make_it_look();
+    }
+    if let Some(thread) = thread {
+        thread.sharers.fetch_add(1, Relaxed);
     }
 }
 
@@ -180,7 +205,7 @@ fn vacate(row: &Row) {
         && (kind != Kind::Connection || row.is_confirmed.load(Relaxed))
     {
         // SAFETY: the lock is held.
-        let name = unsafe { *row.name.get() };
+        let name = unsafe { locked_name_of(row) };
         *least = Ended { name, kind, peak, refusals: row.refusals.load(Relaxed), limit: row.limit.load(Relaxed) };
     }
     row.kind.set(Kind::Vacant);
@@ -199,9 +224,18 @@ pub fn name_of(row: &Row) -> Text {
         _ => {
             let _held = TABLE.lock();
             // SAFETY: the lock is held.
-            unsafe { *row.name.get() }
+            unsafe { locked_name_of(row) }
         }
     }
+}
+
+/// # Safety
+/// The lock is held.
+unsafe fn locked_name_of(row: &Row) -> Text {
+    // SAFETY: the caller's promise.
+    let name = unsafe { *row.name.get() };
+    let is_unnamed = name[0] == 0 && row.kind.get() == Kind::Connection;
+    if is_unnamed { name::formatted(format_args!("connection {}", row.id())) } else { name }
 }
 
 pub fn rename(row: &Row, name: &Text) {

@@ -6,10 +6,9 @@ use super::name::{self, Letter, Text};
 use super::row::Row;
 use super::table::{self, NOBODYS};
 use crate::os::lock::{ForkLock, Lock};
-use core::fmt;
-use core::ptr;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicBool, AtomicPtr};
+use core::{fmt, mem, ptr};
 use std::time::{SystemTime, UNIX_EPOCH};
 
 /// Why a request failed.
@@ -55,15 +54,11 @@ pub struct Running {
     pub is_in_its_first_step: bool,
 }
 
-/// What only a SQLite can do. Both are called on the thread that is allocating.
-pub struct Inspector {
-    /// The statement that this connection is running, if it is running one.
-    pub running_statement: fn(&Row) -> Option<Running>,
-    pub log: fn(&Refusal),
-}
+/// Finds the statement that a connection is running, on the thread that is allocating for it.
+type Inspector = fn(&Row) -> Option<Running>;
 
 static LAST: Lock<Option<Refusal>> = Lock::new(None);
-static INSPECTOR: AtomicPtr<Inspector> = AtomicPtr::new(ptr::null_mut());
+static INSPECTOR: AtomicPtr<()> = AtomicPtr::new(ptr::null_mut());
 pub static INCLUDES_SQL: AtomicBool = AtomicBool::new(false);
 
 impl Cause {
@@ -109,18 +104,15 @@ pub fn fork_lock() -> &'static dyn ForkLock {
     &LAST
 }
 
-pub fn set_inspector(inspector: &'static Inspector) {
-    INSPECTOR.store(ptr::from_ref(inspector).cast_mut(), Release);
+pub fn set_inspector(inspector: Inspector) {
+    INSPECTOR.store(inspector as *mut (), Release);
 }
 
-fn inspector() -> Option<&'static Inspector> {
-    // SAFETY: null, or a `&'static` that `set_inspector` stored.
-    unsafe { INSPECTOR.load(Acquire).as_ref() }
-}
-
-/// `None` also if the thread is in no connection that we know.
+/// `None` also unless the thread is in one connection that we know.
 pub fn running_statement() -> Option<Running> {
-    (inspector()?.running_statement)(current::connection()?)
+    // SAFETY: `set_inspector` stored such a function, if anything.
+    let inspector = unsafe { mem::transmute::<*mut (), Option<Inspector>>(INSPECTOR.load(Acquire)) };
+    inspector?(current::sole_connection()?)
 }
 
 /// The caller holds none of our locks.
@@ -143,9 +135,6 @@ pub fn note(owner: Option<&Row>, request: usize, cause: Cause, limit: i64) {
         refusal.sql = running_statement().map_or(name::EMPTY, |running| running.text);
     }
     *LAST.lock() = Some(refusal);
-    if let Some(inspector) = inspector().filter(|_| cause != Cause::Simulated && table::is_tracking()) {
-        (inspector.log)(&refusal);
-    }
 }
 
 pub fn last() -> Option<Refusal> {

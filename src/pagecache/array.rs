@@ -1,7 +1,7 @@
 //! An array in a block of the allocator, so that it is counted and limited like any other memory.
 
 use super::policy::memory::Memory;
-use crate::allocator::calls;
+use crate::allocator::{calls, threads};
 use crate::backends::block::Block;
 use core::marker::PhantomData;
 use core::ops::{Deref, DerefMut};
@@ -27,7 +27,7 @@ impl Memory for Blocks {
 impl<T: Copy> Array<T> {
     pub fn new(len: usize, item: T) -> Option<Self> {
         const { assert!(align_of::<T>() <= 8) };
-        let block = calls::allocate(len.checked_mul(size_of::<T>())?)?;
+        let block = calls::allocate(len.checked_mul(size_of::<T>())?, threads::part())?;
         // SAFETY: the block is new, aligned and large enough.
         (0..len).for_each(|index| unsafe { block.start().cast::<T>().add(index).write(item) });
         Some(Self { block, len, items: PhantomData })
@@ -55,6 +55,6 @@ impl<T> DerefMut for Array<T> {
 impl<T> Drop for Array<T> {
     fn drop(&mut self) {
         // SAFETY: `new` allocated it.
-        unsafe { calls::free(self.block) }
+        unsafe { calls::free(self.block, threads::part()) }
     }
 }

@@ -1,5 +1,6 @@
 //! What our caches hold and do, for the snapshot and for `sqlite3_status`.
 
+use crate::ledger::{PARTS, Part};
 use crate::os::sync::{AtomicI64, AtomicU64};
 use crate::os::thread;
 use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -8,19 +9,19 @@ use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 #[repr(align(64))]
 struct Counters {
     bytes: AtomicI64,
-    caches: AtomicI64,
     hits: AtomicU64,
     misses: AtomicU64,
     rereads: AtomicU64,
+    caches: [AtomicUsize; PARTS],
 }
 
 static COUNTERS: [Counters; 16] = [const {
     Counters {
         bytes: AtomicI64::new(0),
-        caches: AtomicI64::new(0),
         hits: AtomicU64::new(0),
         misses: AtomicU64::new(0),
         rereads: AtomicU64::new(0),
+        caches: [const { AtomicUsize::new(0) }; _],
     }
 }; _];
 static PAGES_TAKEN: AtomicU64 = AtomicU64::new(0);
@@ -34,22 +35,37 @@ pub struct Lookups {
     pub rereads: u64,
 }
 
-/// `SQLITE_STATUS_PAGECACHE_OVERFLOW` and `_SIZE` leave out the pages that SQLite's own cache would have
-/// in its first, bulk allocation.
-static PAGES_IN_BULK: AtomicUsize = AtomicUsize::new(0);
-static OVERFLOW: AtomicI64 = AtomicI64::new(0);
-static PEAK_OVERFLOW: AtomicI64 = AtomicI64::new(0);
-static LARGEST_OVERFLOW: AtomicI64 = AtomicI64::new(0);
+/// One SQLite's part of `SQLITE_STATUS_PAGECACHE_OVERFLOW` and `_SIZE`. They leave out the pages that its own cache
+/// would have in its first, bulk allocation.
+#[repr(align(64))]
+struct Overflow {
+    pages_in_bulk: AtomicUsize,
+    bytes: AtomicI64,
+    peak: AtomicI64,
+    largest: AtomicI64,
+}
 
-pub fn set_pages_in_bulk(pages: usize) {
-    PAGES_IN_BULK.store(pages, Relaxed);
+static OVERFLOWS: [Overflow; PARTS] = [const {
+    Overflow {
+        pages_in_bulk: AtomicUsize::new(0),
+        bytes: AtomicI64::new(0),
+        peak: AtomicI64::new(0),
+        largest: AtomicI64::new(0),
+    }
+}; _];
+
+pub fn set_pages_in_bulk(part: Part, pages: usize) {
+    OVERFLOWS[part.index()].pages_in_bulk.store(pages, Relaxed);
 }
 
 /// The bytes in pages, and the caches.
 pub fn totals() -> (u64, u64) {
-    let sum =
-        |counter: fn(&Counters) -> &AtomicI64| COUNTERS.iter().map(|each| counter(each).load(Relaxed)).sum::<i64>();
-    (sum(|each| &each.bytes).max(0) as u64, sum(|each| &each.caches) as u64)
+    let bytes: i64 = COUNTERS.iter().map(|each| each.bytes.load(Relaxed)).sum();
+    (bytes.max(0) as u64, Part::all().map(caches_of).sum::<usize>() as u64)
+}
+
+pub fn caches_of(part: Part) -> usize {
+    COUNTERS.iter().map(|each| each.caches[part.index()].load(Relaxed)).sum()
 }
 
 /// For pages that a fork has stranded, or that are in use again.
@@ -72,20 +88,17 @@ pub fn note_taken(pages: usize) {
     }
 }
 
-/// The bytes now, and their high-water mark.
-pub fn overflow(reset: bool) -> (i64, i64) {
-    let now = OVERFLOW.load(Relaxed);
-    (now, now.max(if reset { PEAK_OVERFLOW.swap(now, Relaxed) } else { PEAK_OVERFLOW.load(Relaxed) }))
-}
-
-/// The largest page.
-pub fn largest_overflow(reset: bool) -> i64 {
-    if reset { LARGEST_OVERFLOW.swap(0, Relaxed) } else { LARGEST_OVERFLOW.load(Relaxed) }
+/// The bytes now, their high-water mark and the largest page. Both marks start anew.
+pub fn take_overflow(part: Part) -> (i64, i64, i64) {
+    let overflow = &OVERFLOWS[part.index()];
+    let now = overflow.bytes.load(Relaxed);
+    (now, now.max(overflow.peak.swap(now, Relaxed)), overflow.largest.swap(0, Relaxed))
 }
 
 /// One cache's part of the figures.
 pub struct Tally {
     counters: &'static Counters,
+    part: Part,
     stride: i64,
     pages: usize,
     /// The pages that the figures show.
@@ -94,10 +107,11 @@ pub struct Tally {
 }
 
 impl Tally {
-    pub fn new(stride: usize) -> Self {
+    pub fn new(stride: usize, part: Part) -> Self {
         let counters = &COUNTERS[((thread::id() as u64).wrapping_mul(0x9E37_79B9_7F4A_7C15) >> 60) as usize];
-        counters.caches.fetch_add(1, Relaxed);
-        Self { counters, stride: stride as i64, pages: 0, published: 0, in_bulk: PAGES_IN_BULK.load(Relaxed) }
+        counters.caches[part.index()].fetch_add(1, Relaxed);
+        let in_bulk = OVERFLOWS[part.index()].pages_in_bulk.load(Relaxed);
+        Self { counters, part, stride: stride as i64, pages: 0, published: 0, in_bulk }
     }
 
     pub fn pages(&self) -> usize {
@@ -137,8 +151,9 @@ impl Tally {
         self.counters.bytes.fetch_add(growth(0), Relaxed);
         let overflow = growth(self.in_bulk);
         if overflow != 0 {
-            let now = OVERFLOW.fetch_add(overflow, Relaxed) + overflow;
-            for (mark, value) in [(&PEAK_OVERFLOW, now), (&LARGEST_OVERFLOW, overflow)] {
+            let Overflow { bytes, peak, largest, .. } = &OVERFLOWS[self.part.index()];
+            let now = bytes.fetch_add(overflow, Relaxed) + overflow;
+            for (mark, value) in [(peak, now), (largest, overflow)] {
                 if value > mark.load(Relaxed) {
                     mark.fetch_max(value, Relaxed);
                 }
@@ -149,6 +164,6 @@ impl Tally {
 
 impl Drop for Tally {
     fn drop(&mut self) {
-        self.counters.caches.fetch_sub(1, Relaxed);
+        self.counters.caches[self.part.index()].fetch_sub(1, Relaxed);
     }
 }

@@ -1,6 +1,6 @@
 //! Each page has an owner, which pays for it as for a block.
 
-use crate::allocator::{calls, relief};
+use crate::allocator::{calls, relief, threads};
 use crate::owners::current;
 use crate::owners::payer::{self, Payer, Reach};
 use crate::owners::table::{self, NOBODY};
@@ -12,16 +12,12 @@ pub trait Owned: Copy {
     fn owner(&self) -> &Cell<u16>;
 }
 
-/// For a new cache: the number of the connection that it belongs to.
+/// For a new cache: the number of the connection that it belongs to, if that is known.
 pub fn home() -> u16 {
-    if !table::is_tracking() {
-        return NOBODY;
-    }
-    let connection = current::connection();
-    if connection.is_none() && !table::has_overflowed() && !table::has_untracked_connections() {
+    if current::connection().is_none() && !table::has_overflowed() && !table::has_untracked_connections() {
         current::let_threads_own();
     }
-    connection.map_or(NOBODY, |row| row.id())
+    current::sole_connection().map_or(NOBODY, |row| row.id())
 }
 
 /// Who pays for the next page of a cache.
@@ -30,7 +26,11 @@ pub fn payer(home: u16) -> Option<Payer> {
     if !table::is_tracking() {
         return None;
     }
-    calls::payer()?;
+    if calls::payer(0).is_none() {
+        threads::leave_fast_paths();
+        threads::make_own_row();
+        current::set_in_unknown_connection(true);
+    }
     Payer::for_cache_of(home)
 }
 

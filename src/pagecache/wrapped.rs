@@ -264,7 +264,8 @@ unsafe extern "C" fn count(cache: *mut c_void) -> c_int {
 
 unsafe extern "C" fn unpin(cache: *mut c_void, page: *mut c_void, discard: c_int) {
     // SAFETY: SQLite's call.
-    let ends_transaction = unsafe { User::<Cache>::new(cache) }.with(|inside| {
+    let user = unsafe { User::<Cache>::new(cache) };
+    let ends_transaction = user.with(|inside| {
         // SAFETY: SQLite's call, passed on.
         unsafe { (inside.cache.methods.unpin)(inside.cache.inner, page, discard) };
         let ends_transaction = page == inside.cache.first_page;
@@ -275,7 +276,7 @@ unsafe extern "C" fn unpin(cache: *mut c_void, page: *mut c_void, discard: c_int
         ends_transaction
     });
     if ends_transaction {
-        reclaim::keep_to_bounds(Cache::IS_NATIVE);
+        reclaim::keep_to_bounds(user.part(), Cache::IS_NATIVE);
     }
 }
 
@@ -343,7 +344,8 @@ unsafe extern "C" fn fetch(cache: *mut c_void, key: c_uint, create: c_int) -> *m
     }
     let mut is_overdrawn = false;
     // SAFETY: SQLite's call.
-    let page = unsafe { User::<Cache>::new(cache) }.with(|inside| {
+    let user = unsafe { User::<Cache>::new(cache) };
+    let page = user.with(|inside| {
         if !inside.cache.is_heeded {
             return inside.cache.fetch(key, create);
         }
@@ -359,7 +361,7 @@ unsafe extern "C" fn fetch(cache: *mut c_void, key: c_uint, create: c_int) -> *m
         Some(page)
     });
     if is_overdrawn {
-        reclaim::keep_to_bounds(Cache::IS_NATIVE);
+        reclaim::keep_to_bounds(user.part(), Cache::IS_NATIVE);
     }
     page.map_or(ptr::null_mut(), NonNull::as_ptr)
 }

@@ -10,7 +10,6 @@ use crate::os::tls::FORKS;
 use crate::os::{loader, thread};
 use crate::owners::{table, trace};
 use crate::pagecache::pool;
-use crate::serve::mutexes::IN_MALLOC_MUTEX;
 use crate::serve::registry;
 use crate::{figures, slot};
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -47,7 +46,6 @@ extern "C" fn prepare() {
         trace::fork_lock().hold();
         heap::membership_lock().hold();
         backends::fork_locks().for_each(ForkLock::hold);
-        IN_MALLOC_MUTEX.hold();
     }
 }
 
@@ -59,10 +57,9 @@ unsafe fn finish() -> bool {
     let held = FORKS.get().addr() & 1 == 1;
     FORKS.set(FORKS.get().map_addr(|forks| forks >> 1));
     if held {
-        let rest =
-            [&IN_MALLOC_MUTEX, heap::membership_lock(), trace::fork_lock(), table::fork_lock(), LEDGER.fork_lock()]
-                .into_iter()
-                .chain(locks_above_ledger());
+        let rest = [heap::membership_lock(), trace::fork_lock(), table::fork_lock(), LEDGER.fork_lock()]
+            .into_iter()
+            .chain(locks_above_ledger());
         // SAFETY: `prepare` held these very locks.
         backends::fork_locks().chain(rest).for_each(|lock| unsafe { lock.release() });
     }
@@ -83,7 +80,7 @@ unsafe extern "C" fn resume_child() {
             pool::fork::forget_other_threads();
         }
         relief::forget_other_threads();
-        IN_MALLOC_MUTEX.reset();
+        registry::forget_other_threads();
         loader::note_fork();
         figures::leave_parents_file();
     }

@@ -6,12 +6,13 @@ use crate::backends::heap::{self, Cache, Class};
 use crate::serve::served::{Mode, Pages, Served};
 use crate::serve::{registry, survey};
 use crate::slot;
+use core::cmp::Reverse;
 
 pub struct Report {
     pub stats: Stats,
     /// `None` if we served allocations.
     pub why_inactive: Option<&'static str>,
-    /// The copy that the first line is about.
+    /// The copy that the first line is about: the one that used the most.
     pub main: Option<&'static Served>,
     pub copies: usize,
 }
@@ -24,7 +25,8 @@ impl Report {
         let (mut copies, mut obstacle) = (0, None);
         survey::each(|finding| (copies, obstacle) = (copies + 1, obstacle.or(finding.obstacle)));
         let started = || registry::all().filter(|served| served.mode.get() != Mode::Unused);
-        let main = started().find(|served| served.is_uncounted()).or_else(|| started().next());
+        let peak = |served: &Served| LEDGER.figures(Some(served.part())).peak_bytes;
+        let main = started().max_by_key(|served| (peak(served), Reverse(served.index)));
         let why_inactive = match obstacle {
             _ if main.is_some_and(|main| main.mode.get() != Mode::Wrapped) || control::has_served() => None,
             None if slot::is_in_use() && !slot::is_plain() => Some("the program installed its own allocator"),
@@ -50,7 +52,6 @@ pub fn accounting(served: Option<&Served>) -> (&'static str, &'static str) {
         Mode::NoMutexes => ("sqlite", ": it runs without mutexes"),
         Mode::SmallMalloc => ("sqlite", ": SMALL_MALLOC is on"),
         Mode::NoCounters => ("sqlite", ": its counters could not be found"),
-        Mode::Second => ("sqlite", ": another copy started first"),
     }
 }
 

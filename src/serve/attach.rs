@@ -3,31 +3,27 @@
 
 use super::served::{Mode, Phase, Served, Standing};
 use super::{page_cache, registry, warning};
-use crate::allocator::methods::{self, METHODS_ASIDE};
+use crate::allocator::{methods, pressure};
 use crate::ffi::{SQLITE_CONFIG_HEAP, SQLITE_CONFIG_MALLOC, SQLITE_CONFIG_MEMSTATUS, sqlite3_mem_methods};
 use crate::os::barrier;
 use crate::settings::Accounting;
 use core::ffi::c_int;
 
-/// Runs `work`, during which the calls that we hear are our own. `None` unless SQLite is in that phase, as far
-/// as we know.
-fn configuring_in<T>(phase: Phase, served: &Served, work: impl FnOnce() -> T) -> Option<T> {
-    if served.phase.get() != phase {
+/// Runs `work`, during which the calls that we hear are our own. `None` unless SQLite is shut down, as far as we know.
+fn configuring<T>(served: &Served, work: impl FnOnce() -> T) -> Option<T> {
+    if served.phase.get() != Phase::Idle {
         return None;
     }
     served.phase.set(Phase::Attaching);
     let result = work();
-    served.phase.set(phase);
+    served.phase.set(Phase::Idle);
     Some(result)
-}
-
-fn configuring<T>(served: &Served, work: impl FnOnce() -> T) -> Option<T> {
-    configuring_in(Phase::Idle, served, work)
 }
 
 /// Makes us its allocator. For a SQLite that was compiled with us as its default, and wants that now.
 pub fn as_default(served: &Served) {
-    served.sqlite.set_allocator(&served.own(&METHODS_ASIDE));
+    served.sqlite.set_allocator(&served.own_methods());
+    pressure::set_terms(served.part(), false, true);
     served.standing.set(Standing::Attached);
 }
 
@@ -57,6 +53,11 @@ pub fn automatically(served: &Served) {
         sqlite.set_allocator(&sqlite3_mem_methods::default());
         served.setup.default_malloc.set(sqlite.allocator().as_ref().map_or(0, malloc_address));
         sqlite.set_allocator(&current);
+        if sqlite.counts_by_default.is_none() {
+            let choices = served.setup.choices.get().verified(sqlite, served.setup.module);
+            served.setup.choices.set(choices);
+            served.setup.counts_by_default.set(choices.memstatus);
+        }
         look_at_the_slot(served);
     });
 }
@@ -67,7 +68,8 @@ pub fn install(served: &Served, accounting: Accounting) -> bool {
     let installed_as = &served.setup.installed_as;
     let attempt = || {
         // Another allocator's blocks are live halfway through an initialization.
-        if !sqlite.allocator().is_some_and(|current| methods::are_ours(&current) || sqlite.blocks().0 == 0) {
+        if !sqlite.allocator().is_some_and(|current| methods::are_of(served.part(), &current) || sqlite.blocks().0 == 0)
+        {
             if served.standing.get() == Standing::NotInstalled {
                 served.standing.set(Standing::TooLate);
             }
@@ -85,18 +87,11 @@ pub fn install(served: &Served, accounting: Accounting) -> bool {
 /// Comes before a `sqlite3_config` call of the program's, which must not see our hook on the page cache.
 pub fn before_config(served: &Served) {
     configuring(served, || page_cache::restore(served));
-    configuring_in(Phase::Stalled, served, || page_cache::restore(served));
 }
 
 /// Comes after each one. `accepted` is the option and its first argument, if SQLite took it.
 pub fn after_config(served: &Served, accepted: Option<(c_int, c_int)>) {
-    configuring_in(Phase::Stalled, served, || page_cache::hook(served));
     let is_new_allocator = matches!(accepted, Some((SQLITE_CONFIG_MALLOC | SQLITE_CONFIG_HEAP, _)));
-    if is_new_allocator && served.phase.get() == Phase::Running && served.mode.get() == Mode::Wrapped {
-        // It was shut down, and the wrapper kept that from us.
-        page_cache::restore(served);
-        served.phase.set(Phase::Idle);
-    }
     configuring(served, || {
         if let Some((option, value)) = accepted {
             served.setup.choices.set(served.setup.choices.get().after(option, value));
@@ -107,16 +102,15 @@ pub fn after_config(served: &Served, accepted: Option<(c_int, c_int)>) {
 }
 
 fn look_at_the_slot(served: &Served) {
+    let is_ours = |found: &sqlite3_mem_methods| methods::are_of(served.part(), found);
     match served.sqlite.allocator() {
         Some(found) if malloc_address(&found) == served.setup.default_malloc.get() => take_the_slot(served),
-        Some(found)
-            if methods::are_ours(&found) && found.xInit.map(|f| f as usize) == Some(served.callbacks.init as usize) =>
-        {
+        Some(found) if is_ours(&found) && found.xInit.map(|f| f as usize) == Some(served.callbacks.init as usize) => {
             served.standing.set(Standing::Attached)
         }
         // A wrapper of ours shows itself when it calls our `xInit`.
         Some(found) => {
-            served.standing.set(if methods::are_ours(&found) { Standing::Attached } else { Standing::OwnAllocator });
+            served.standing.set(if is_ours(&found) { Standing::Attached } else { Standing::OwnAllocator });
             served.mode.set(Mode::Unused);
         }
         None => {}

@@ -30,7 +30,7 @@ pub struct Choices {
 impl Choices {
     pub fn defaults(sqlite: &Sqlite) -> Self {
         Self {
-            memstatus: sqlite.counts_by_default,
+            memstatus: sqlite.counts_by_default.unwrap_or(true),
             small_malloc: false,
             buffer_slot: 0,
             bulk_pages: DEFAULT_BULK_PAGES,
@@ -47,7 +47,8 @@ impl Choices {
         }
     }
 
-    /// Corrects them by looking, where the struct can be found. SQLite is initializing on this thread.
+    /// Corrects them by looking, where the struct can be found. SQLite is initializing on this thread, or can't
+    /// come to.
     pub fn verified(self, sqlite: &Sqlite, module: Option<Module>) -> Self {
         let Some(window) = module.and_then(|module| Window::find(sqlite, module)) else { return self };
         let switch = |option: c_int, assumed: bool| {

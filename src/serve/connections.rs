@@ -1,35 +1,38 @@
 //! Learns which connection a thread is working for, with no edit to the program.
 //!
-//! A connection has a recursive mutex, which it holds during every call. SQLite allocates that from us, so we make
-//! the mutex the first block of a new owner: its prefix then leads to the owner's row. An automatic extension tells
-//! us which mutexes really are connections', and their paths, and that there are connections with no mutex.
+//! A connection has a recursive mutex, which it holds during every call. Each such mutex gets a row when it is made,
+//! even before owners are tracked, so that a limit which is set late finds the connections that are open. An automatic
+//! extension tells us which mutexes really are connections', and their paths, and that there are connections with no
+//! mutex.
 
-use super::served::{Mode, Phase, Served};
+use super::own_call::{self, OwnCall};
+use super::served::{Phase, Served};
+use crate::allocator::control::{self, Kind as Backend};
 use crate::allocator::relief::{self, Urgency};
 use crate::allocator::threads;
-use crate::backends::block::Block;
-use crate::backends::heap::Class;
-use crate::ffi::{SQLITE_NOMEM, SQLITE_OK};
-use crate::owners::name;
+use crate::ffi::SQLITE_OK;
+use crate::os::tls::NEW_MUTEX;
 use crate::owners::row::{Kind, Row};
-use crate::owners::trace::{self, Inspector, Refusal, Running};
-use crate::owners::{current, table};
+use crate::owners::trace::{self, Running};
+use crate::owners::{current, index, name, table};
 use crate::settings;
 use core::ffi::{CStr, c_char, c_int, c_void};
 use core::sync::atomic::Ordering::Relaxed;
 use core::{iter, ptr};
 
-/// A program's own mutex methods may hand out small numbers, which have no prefix to read.
-const LOWEST_ADDRESS: usize = 1 << 16;
-
 /// For a copy that has just started.
 pub fn start(served: &'static Served) {
-    static INSPECTOR: Inspector = Inspector { running_statement, log };
-    trace::set_inspector(&INSPECTOR);
+    trace::set_inspector(running_statement);
     if !served.has_mutexes() {
         current::let_threads_own();
     }
     served.setup.has_extension.store(false, Relaxed);
+}
+
+/// Has its mutexes lead to [`entered`] and [`leaving`]. A thread that gets to the first is sure to get to the second.
+pub fn track(served: &Served) {
+    served.setup.mutexes.leave.set(served.callbacks.tracked_leave);
+    served.setup.mutexes.enter.set(served.callbacks.tracked_enter);
 }
 
 /// Where SQLite counts, our entry in its list would show in its figures, which a mere report must not change.
@@ -42,6 +45,11 @@ fn can_confirm(served: &Served) -> bool {
 /// A connection makes its first cache before it runs the automatic extensions, and SQLite is then initialized,
 /// which adding one needs. It is added again for each connection with a mutex, since a program may reset them.
 pub fn creating_cache(served: &Served) {
+    // Without the extension, a new mutex is taken for a connection's if a cache comes next.
+    if let Some(row) = row_of(served, NEW_MUTEX.get()) {
+        confirm(row);
+    }
+    NEW_MUTEX.set(ptr::null_mut());
     if !table::is_tracking() || !can_confirm(served) || served.phase.get() != Phase::Running {
         return;
     }
@@ -50,68 +58,62 @@ pub fn creating_cache(served: &Served) {
         None => !served.setup.has_extension.load(Relaxed),
     };
     if let Some(register) = served.sqlite.extras.auto_extension.filter(|_| is_due) {
-        let urgency = if served.is_first() { Urgency::Library } else { Urgency::Optional };
+        let urgency = if served.is_uncounted() { Urgency::Library } else { Urgency::Optional };
         // SAFETY: the function has the type of an extension's entry point, and this library is never unloaded.
         let result = relief::with_urgency(urgency, || unsafe { register(served.callbacks.opened as _) });
         served.setup.has_extension.store(result == SQLITE_OK, Relaxed);
     }
 }
 
-/// Has `allocate` make a recursive mutex, which may be a new connection's.
-pub fn allocate_mutex(served: &'static Served, allocate: impl FnOnce() -> *mut c_void) -> *mut c_void {
-    let mutexes = &served.setup.mutexes;
-    let may_be_a_connections = served.phase.get() == Phase::Running && served.has_mutexes();
-    let is_tracked = may_be_a_connections && table::is_tracking();
-    if may_be_a_connections && !is_tracked {
+/// For a recursive mutex that has just been made, and may be a new connection's.
+pub fn mutex_made(served: &'static Served, mutex: *mut c_void) {
+    if served.phase.get() != Phase::Running || !served.has_mutexes() {
+        return;
+    }
+    let is_tracked = table::is_tracking();
+    if is_tracked {
+        track(served);
+    } else {
         table::note_untracked_connection();
     }
-    let row = if is_tracked { table::open(Kind::Connection, 0, &name::EMPTY) } else { None };
-    let Some(row) = row else { return allocate() };
-    threads::leave_fast_paths();
-    let mutex = current::paying_on(&row.meter, allocate);
-    if row.in_use() == 0 || mutexes.memory.get().addr() < LOWEST_ADDRESS || owner_of(mutex) != Some(row.id()) {
-        table::close(row);
-        return mutex;
+    if let Some(row) = row_of(served, mutex) {
+        // The program's mutex methods give one to several connections.
+        row.sharers.fetch_add(1, Relaxed);
+        return;
     }
+    // That backend promises to make no system call, and rows need some.
+    if !is_tracked && control::kind() == Backend::Fixed {
+        return;
+    }
+    let Some(row) = table::open(Kind::Connection, 0, &name::EMPTY) else { return };
     row.copy.store(ptr::from_ref(served).cast_mut().cast(), Relaxed);
     row.mutex.store(mutex, Relaxed);
-    if !can_confirm(served) {
-        table::rename(row, &name::formatted(format_args!("connection {}", row.id())));
+    if !index::add(row) {
+        close(row);
+    } else if !is_tracked && served.setup.hears_of_caches.get() {
+        NEW_MUTEX.set(mutex);
+    } else if !can_confirm(served) {
         confirm(row);
     }
-    // No other thread can have this mutex yet, so each that gets it finds these.
-    mutexes.enter.set(served.callbacks.tracked_enter);
-    mutexes.leave.set(served.callbacks.tracked_leave);
-    mutex
-}
-
-/// The owner that the bytes before a mutex name, if they are a prefix.
-#[inline(always)]
-fn owner_of(mutex: *mut c_void) -> Option<u16> {
-    if mutex.addr() < LOWEST_ADDRESS {
-        return None;
-    }
-    // SAFETY: it is only read, and a mutex is a variable or a block of some heap, with readable bytes before it.
-    let block = unsafe { Block::from_raw(mutex) }?;
-    Class::owned(block).map(|(_, owner)| owner).or_else(|| block.sealed_owner())
 }
 
 #[inline(always)]
-fn row_of(mutex: *mut c_void) -> Option<&'static Row> {
-    if mutex.addr() < LOWEST_ADDRESS {
-        return None;
-    }
-    // SAFETY: as in `owner_of`.
-    let row = table::row(unsafe { Block::from_raw(mutex) }?.claimed_owner())?;
-    (row.mutex.load(Relaxed) == mutex).then_some(row)
+fn row_of(served: &Served, mutex: *mut c_void) -> Option<&'static Row> {
+    index::find(ptr::from_ref(served).cast(), mutex)
+}
+
+#[inline(always)]
+fn held_row_of(served: &Served, mutex: *mut c_void) -> Option<&'static Row> {
+    current::connections().find(|row| row.has_mutex(ptr::from_ref(served).cast(), mutex))
 }
 
 /// The thread has just taken that mutex.
 #[inline(always)]
-pub fn entered(mutex: *mut c_void) {
-    let Some(row) = row_of(mutex) else { return };
+pub fn entered(served: &Served, mutex: *mut c_void) {
+    let Some(row) = row_of(served, mutex) else { return };
     let depth = row.depth.load(Relaxed);
-    row.depth.store(depth + 1, Relaxed);
+    // The leaving of one that was passed over is not counted.
+    row.depth.store(depth.wrapping_add(1), Relaxed);
     if depth == 0 {
         current::enter_connection(row);
         threads::leave_fast_paths();
@@ -125,8 +127,13 @@ fn confirm(row: &Row) {
 
 /// The thread is about to let go of that mutex.
 #[inline(always)]
-pub fn leaving(mutex: *mut c_void) {
-    let Some(row) = current::connections().find(|row| row.mutex.load(Relaxed) == mutex) else { return };
+pub fn leaving(served: &Served, mutex: *mut c_void) {
+    let Some(row) = held_row_of(served, mutex) else {
+        if current::is_in_unknown_connection() {
+            leaving_unheard(served, mutex);
+        }
+        return;
+    };
     let depth = row.depth.load(Relaxed) - 1;
     row.depth.store(depth, Relaxed);
     if depth == 0 {
@@ -138,19 +145,32 @@ pub fn leaving(mutex: *mut c_void) {
     }
 }
 
+/// The thread may have taken that mutex before tracking started.
+#[cold]
+fn leaving_unheard(served: &Served, mutex: *mut c_void) {
+    if row_of(served, mutex).is_some_and(|row| row.is_confirmed.load(Relaxed)) {
+        current::set_in_unknown_connection(false);
+    }
+}
+
 /// That mutex is about to be freed.
-pub fn freeing(mutex: *mut c_void) {
-    if table::is_tracking()
-        && let Some(row) = row_of(mutex)
-    {
+pub fn freeing(served: &Served, mutex: *mut c_void) {
+    let Some(row) = row_of(served, mutex) else { return };
+    row.db.store(ptr::null_mut(), Relaxed);
+    if row.sharers.try_update(Relaxed, Relaxed, |sharers| sharers.checked_sub(1)).is_err() {
         end(row);
     }
 }
 
 #[inline(never)]
 fn end(row: &Row) {
+    index::remove(row);
+    close(row);
+}
+
+fn close(row: &Row) {
     row.mutex.store(ptr::null_mut(), Relaxed);
-    row.db.store(ptr::null_mut(), Relaxed);
+    row.copy.store(ptr::null_mut(), Relaxed);
     table::close(row);
 }
 
@@ -166,10 +186,18 @@ pub unsafe fn opened(served: &Served, db: *mut c_void) -> c_int {
         (extras.db_mutex.map_or(ptr::null_mut(), |mutex_of| mutex_of(db)), path.map(|path| CStr::from_ptr(path)))
     };
     let path = name::from_end(path.filter(|path| !path.is_empty()).unwrap_or(c":memory:").to_bytes());
-    if let Some(row) = current::connections().find(|row| row.mutex.load(Relaxed) == mutex) {
-        row.db.store(db, Relaxed);
+    if let Some(row) = row_of(served, mutex) {
+        // Of several connections with one mutex, we could not tell which is closed.
+        row.db.store(if row.sharers.load(Relaxed) == 0 { db } else { ptr::null_mut() }, Relaxed);
         table::rename(row, &path);
         confirm(row);
+        if held_row_of(served, mutex).is_none() {
+            // It was passed over, or tracking has only just started.
+            track(served);
+            row.depth.store(1, Relaxed);
+            current::enter_connection(row);
+        }
+        current::choose_meter();
     } else if !table::has_overflowed() {
         current::let_threads_own();
         threads::leave_fast_paths();
@@ -182,13 +210,17 @@ pub unsafe fn opened(served: &Served, db: *mut c_void) -> c_int {
 }
 
 fn copy_of(row: &Row) -> Option<&'static Served> {
-    // SAFETY: null, or a `&'static` that `allocate_mutex` stored.
+    // SAFETY: null, or a `&'static` that `mutex_made` stored.
     unsafe { row.copy.load(Relaxed).cast::<Served>().as_ref() }
 }
 
 /// The thread holds the connection's mutex. These functions allocate nothing, and SQLite's list of statements is whole
 /// whenever it allocates.
 fn running_statement(row: &Row) -> Option<Running> {
+    own_call::run(OwnCall::Statements, || find_running_statement(row))?
+}
+
+fn find_running_statement(row: &Row) -> Option<Running> {
     let (extras, db) = (copy_of(row)?.sqlite.extras, row.db.load(Relaxed));
     let (next_stmt, stmt_busy) = (extras.next_stmt.filter(|_| !db.is_null())?, extras.stmt_busy?);
     // SAFETY: see above. The statements are listed newest first.
@@ -207,18 +239,4 @@ fn running_statement(row: &Row) -> Option<Running> {
             .map_or(name::EMPTY, |text| name::from_start(CStr::from_ptr(text).to_bytes()))
     };
     Some(Running { text, is_in_its_first_step: in_first_step.is_some() })
-}
-
-/// SQLite's own allocator logs its failures from the same place. One that counts holds its global lock here, and a
-/// logger that waits for an interpreter's lock could then deadlock.
-fn log(refusal: &Refusal) {
-    let served = current::connection().and_then(copy_of).or_else(super::served::first);
-    let served = served.filter(|served| served.mode.get() == Mode::Ledger && served.phase.get() == Phase::Running);
-    // Without a connection, a call from another copy or from no SQLite at all can't be ruled out.
-    let is_callable = |served: &&Served| current::connection().is_some() || served.is_permanent.load(Relaxed);
-    if let Some(log) = served.filter(is_callable).and_then(|served| served.sqlite.extras.log) {
-        let line = name::formatted(format_args!("sqalloc {refusal}"));
-        // SAFETY: the format takes one C string, and a text ends in a NUL.
-        unsafe { log(SQLITE_NOMEM, c"%s".as_ptr(), line.as_ptr()) };
-    }
 }

@@ -6,11 +6,12 @@
 
 use super::sqlite::Sqlite;
 use super::variables;
+use crate::allocator::threads;
 use crate::ffi::{
     SQLITE_CONFIG_MEMSTATUS, SQLITE_OK, SQLITE_STATUS_MALLOC_COUNT, SQLITE_STATUS_MALLOC_SIZE,
     SQLITE_STATUS_MEMORY_USED, sqlite3_mem_methods,
 };
-use crate::ledger::Status;
+use crate::ledger::{PARTS, Status};
 use crate::os::loader::Module;
 use core::ffi::{c_int, c_void};
 use core::ops::Range;
@@ -27,6 +28,10 @@ const MARK: c_int = 0x1_5EED;
 pub struct Counters(usize);
 
 impl Counters {
+    pub fn address(self) -> usize {
+        self.0
+    }
+
     /// SQLite's values are as wide as a pointer.
     fn places(self, code: c_int) -> [*mut usize; 2] {
         [code, code + CODES.end].map(|index| (self.0 as *mut usize).wrapping_add(index as usize))
@@ -44,8 +49,7 @@ impl Counters {
         }
     }
 
-    /// SQLite is initializing on this thread, has not started its page cache, and is the first copy, so that no
-    /// other trial overlaps this one. `near` is the address of any variable of its. MEMSTATUS is left off.
+    /// SQLite is initializing on this thread, which is in its part, and has not started its page cache. `near` is the address of any variable of its. MEMSTATUS is left off.
     pub fn find(sqlite: &Sqlite, module: Option<Module>, near: usize) -> Option<Self> {
         let methods = sqlite.allocator()?;
         let in_use = || sqlite.status(SQLITE_STATUS_MEMORY_USED, false).map(|(now, _)| now);
@@ -95,7 +99,7 @@ impl Counters {
 fn while_allocated<T>(sqlite: &Sqlite, look: impl FnOnce() -> Option<T>) -> Option<T> {
     let cache = sqlite.default_page_cache()?;
     let (init, create, destroy, shutdown) = (cache.xInit?, cache.xCreate?, cache.xDestroy?, cache.xShutdown?);
-    TAKEN.store(0, Relaxed);
+    room().taken.store(0, Relaxed);
     // SAFETY: the cache is not started, and these are the calls that SQLite would make, in its order.
     unsafe {
         if init(cache.pArg) != SQLITE_OK {
@@ -111,17 +115,27 @@ fn while_allocated<T>(sqlite: &Sqlite, look: impl FnOnce() -> Option<T>) -> Opti
     }
 }
 
-/// The trial's blocks come from here, so that the ledger and an injected fault never see them.
-static ROOM: [AtomicUsize; 512] = [const { AtomicUsize::new(0) }; _];
-static TAKEN: AtomicUsize = AtomicUsize::new(0);
+/// The trial's blocks come from here, so that the ledger and an injected fault never see them. Each copy has its own,
+/// since several may be starting at once.
+struct Room {
+    words: [AtomicUsize; 512],
+    taken: AtomicUsize,
+}
+
+static ROOMS: [Room; PARTS] =
+    [const { Room { words: [const { AtomicUsize::new(0) }; _], taken: AtomicUsize::new(0) } }; _];
+
+fn room() -> &'static Room {
+    &ROOMS[threads::part().index()]
+}
 
 fn trial_methods() -> sqlite3_mem_methods {
     extern "C" fn malloc(size: c_int) -> *mut c_void {
         // Each block has readable bytes before it, as one from any allocator has, and is aligned to 8.
         let words = (size as usize).next_multiple_of(8) / size_of::<usize>() + 4;
-        let start = TAKEN.fetch_add(words, Relaxed);
-        let Some(room) = ROOM.get(start..start.saturating_add(words)) else { return ptr::null_mut() };
-        room[2..].as_ptr().cast_mut().map_addr(|address| address.next_multiple_of(8)).cast()
+        let start = room().taken.fetch_add(words, Relaxed);
+        let Some(block) = room().words.get(start..start.saturating_add(words)) else { return ptr::null_mut() };
+        block[2..].as_ptr().cast_mut().map_addr(|address| address.next_multiple_of(8)).cast()
     }
     extern "C" fn free(_: *mut c_void) {}
     extern "C" fn realloc(_: *mut c_void, _: c_int) -> *mut c_void {

@@ -1,22 +1,22 @@
-//! Keeps the ledger's limits equal to those of the copy that it counts for, and every copy under the caps.
+//! Keeps the limits on each copy's part of the ledger equal to its own, and every copy under the caps.
 //!
-//! SQLite goes on storing both limits, so they clamp each other and read back as always. We read them again
+//! SQLite goes on storing both limits, so they clamp each other and read back as always. We look at them again
 //! whenever its malloc mutex is left.
 
-use super::served::{self, Mode, Pages, Phase, Served};
+use super::limit_words::LimitWords;
+use super::own_call::{self, OwnCall};
+use super::served::{Mode, Pages, Phase, Served};
 use super::sqlite::Sqlite;
 use crate::allocator::pressure;
 use crate::ledger::{Limit, Limits};
 use crate::os::sync::AtomicI64;
-use crate::os::tls::READING_LIMITS;
 use crate::settings;
-use core::ptr;
 use core::sync::atomic::Ordering::Relaxed;
 
 /// The soft and the hard limit that the program asked of sqalloc, for the copies that start afterwards.
 static ASKED: [AtomicI64; 2] = [const { AtomicI64::new(0) }; _];
 
-fn asked() -> Limits {
+pub fn asked() -> Limits {
     Limits { soft: ASKED[0].load(Relaxed), hard: ASKED[1].load(Relaxed) }
 }
 
@@ -28,18 +28,20 @@ pub fn ask_of_later_copies(which: Limit, limit: i64) -> (Limits, Limits) {
     (prior, new)
 }
 
-/// Whether this thread is in one of SQLite's limit functions on our behalf.
-pub fn is_own_call() -> bool {
-    !READING_LIMITS.get().is_null()
+/// Runs `work`, which calls SQLite's limit functions, unless it is inside one already or they would wait for SQLite to
+/// start.
+fn as_own_call(served: &Served, work: impl FnOnce()) {
+    if !matches!(served.phase.get(), Phase::Starting | Phase::Settled | Phase::Stalled) {
+        own_call::run(OwnCall::Limits, work);
+    }
 }
 
-/// Runs `work`, which calls those functions, unless it is inside one already or they would wait for SQLite to start.
-fn as_own_call(served: &Served, work: impl FnOnce()) {
-    if !is_own_call() && !matches!(served.phase.get(), Phase::Starting | Phase::Settled | Phase::Stalled) {
-        READING_LIMITS.set(ptr::dangling_mut());
-        work();
-        READING_LIMITS.set(ptr::null_mut());
-    }
+/// Whether [`follow`] or [`lower_the_alarm`] may have anything to do. Its malloc mutex is held.
+#[inline]
+pub fn need_attention(served: &Served, shown_use: i64) -> bool {
+    let Some(limits) = served.setup.limit_words.get().map(LimitWords::get) else { return true };
+    served.setup.shown.limits.replace(Some(limits)) != Some(limits)
+        || served.pages.get() != Pages::Sqalloc && (1..=shown_use).contains(&limits.soft)
 }
 
 /// To be called when its limits may have changed. It repeats until they hold still, so that of two threads
@@ -48,8 +50,8 @@ pub fn follow(served: &Served) {
     as_own_call(served, || {
         let mut applied = None;
         while let Some(limits) = tighten(&served.sqlite, settings::get().caps).filter(|&new| applied != Some(new)) {
-            if served.is_first() && served.mode.get() == Mode::Ledger {
-                pressure::set_limits(limits);
+            if served.is_running_as(Mode::Ledger) {
+                pressure::set_limits(served.part(), limits);
             }
             applied = Some(limits);
         }
@@ -69,25 +71,23 @@ pub fn lower_the_alarm(served: &Served, shown_use: i64) {
             if prior != soft {
                 // Another thread came in between.
                 served.sqlite.set_limit(Limit::Soft, prior);
-                pressure::set_limits(served.sqlite.limits().unwrap_or_else(pressure::limits));
+                served.sqlite.limits().into_iter().for_each(|limits| pressure::set_limits(served.part(), limits));
             }
         }
     });
 }
 
-/// For a copy that is starting: gives it the limits that were set before any did, and reads those that
-/// it was built with.
+/// For a copy that is starting: gives it the limits that were set before it did, and reads those that it was built with.
 pub fn hand_over(served: &Served) {
-    if served.is_first() || served::first().is_none() {
-        tighten(&served.sqlite, pressure::limits());
-        if !served.is_first() {
-            // It enforces them itself, and the program can lift them there.
-            pressure::set_limits(Limits::NONE);
+    let setup = &served.setup;
+    own_call::run(OwnCall::Limits, || {
+        if let (None, Some(counters), Some(module)) = (setup.limit_words.get(), setup.counters.get(), setup.module) {
+            setup.limit_words.set(LimitWords::find(&served.sqlite, module, counters.address()));
         }
-    }
-    if !served.setup.has_run.replace(true) {
-        tighten(&served.sqlite, asked());
-    }
+        if !setup.has_run.replace(true) {
+            tighten(&served.sqlite, asked());
+        }
+    });
     served.phase.set(Phase::Running);
     follow(served);
 }
@@ -97,11 +97,10 @@ pub fn set(served: &Served, which: Limit, limit: i64) -> i64 {
     let prior = served.sqlite.set_limit(which, limit);
     if limit >= 0 {
         follow(served);
-        if served.is_first()
-            && served.mode.get() == Mode::Off
+        if served.is_running_as(Mode::Off)
             && let Some(limits) = served.sqlite.limits()
         {
-            pressure::set_limits(limits);
+            pressure::set_limits(served.part(), limits);
         }
     }
     prior

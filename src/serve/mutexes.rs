@@ -2,33 +2,35 @@
 //!
 //! With MEMSTATUS off and our page cache, three of SQLite's static mutexes are taken for little else:
 //!
-//! - The malloc mutex guards its figures for memory and its limits. We store the figures as it is entered. As it
-//!   is left we pass on any reset, and read the limits again.
+//! - The malloc mutex guards its figures for memory and its limits, and [ours](super::malloc_mutex) takes its place. We
+//!   store the figures as it is entered. As it is left we pass on any reset, and any change of the limits.
 //! - The mutex of its page memory guards its figures for the page cache, to which we add ours.
 //! - The mutex of its list of idle pages means that `sqlite3_release_memory` was called.
 //!
 //! While owners are tracked, the other mutexes tell us of [`connections`].
 
+use super::own_call::{self, OwnCall};
 use super::served::{Mode, Replacement, Served};
 use super::{connections, limits, status};
-use crate::ffi::SQLITE_OK;
 use crate::ffi::{MutexMethods, SQLITE_MUTEX_STATIC_LRU, SQLITE_MUTEX_STATIC_MEM, SQLITE_MUTEX_STATIC_PMEM};
-use crate::os::lock::Passage;
-use crate::owners::table;
+use crate::ffi::{SQLITE_BUSY, SQLITE_OK};
+use crate::os::tls::FORKS;
 use core::ffi::{c_int, c_void};
 use core::ptr;
 use core::sync::atomic::{Ordering::SeqCst, compiler_fence};
 
-/// Threads pass through this while they hold the malloc mutex, so that a forked child can read its figures.
-pub static IN_MALLOC_MUTEX: Passage = Passage::new();
-
-/// Has `mutex_alloc` called in place of `xMutexAlloc`.
+/// Has our callbacks called in place of `xMutexAlloc` and `xMutexEnd`.
 pub fn hook(served: &Served) {
     served.setup.mutexes.memory.set(ptr::null_mut());
     if let Some(original) = served.sqlite.mutexes() {
         served.setup.mutexes.original.set(original);
-        served.sqlite.set_mutexes(&MutexMethods { xMutexAlloc: Some(served.callbacks.mutex_alloc), ..original });
+        served.sqlite.set_mutexes(&hooked(served));
     }
+}
+
+fn hooked(served: &Served) -> MutexMethods {
+    let (alloc, end) = (served.callbacks.mutex_alloc, served.callbacks.mutex_end);
+    MutexMethods { xMutexAlloc: Some(alloc), xMutexEnd: Some(end), ..served.setup.mutexes.original.get() }
 }
 
 /// Its own `xMutexAlloc`.
@@ -61,25 +63,32 @@ pub fn identify(served: &Served) {
 /// Sets the methods that it runs with. Held mutexes stay valid, as every call ends in SQLite's own.
 pub fn settle(served: &Served) {
     let (mutexes, callbacks) = (&served.setup.mutexes, served.callbacks);
-    let mut methods = mutexes.original.get();
+    let mut methods = hooked(served);
     // Tracking may yet start at any time, so even a copy with no mutex to watch gets the stand-ins.
     if served.has_mutexes() {
-        methods.xMutexAlloc = Some(callbacks.mutex_alloc);
         methods.xMutexFree = methods.xMutexFree.and(Some(callbacks.mutex_free));
         methods.xMutexTry = methods.xMutexTry.and(Some(callbacks.mutex_try));
         methods.xMutexEnter = Some(callbacks.mutex_enter);
         methods.xMutexLeave = Some(callbacks.mutex_leave);
+        methods.xMutexHeld = methods.xMutexHeld.and(Some(callbacks.mutex_held));
+        methods.xMutexNotheld = methods.xMutexNotheld.and(Some(callbacks.mutex_not_held));
     }
     let watched = [&mutexes.memory, &mutexes.pages, &mutexes.idle_list];
-    let [memory, pages, idle_list] = watched.map(|mutex| if served.is_first() { mutex.get() } else { ptr::null_mut() });
+    let [memory, pages, idle_list] =
+        watched.map(|mutex| if served.is_uncounted() { mutex.get() } else { ptr::null_mut() });
     mutexes.lowest.set(memory.min(pages).min(idle_list));
     mutexes.highest.set(memory.max(pages).max(idle_list));
-    mutexes.left.set(if served.mode.get() == Mode::Ledger { memory } else { ptr::null_mut() });
+    mutexes.replaced.set(if served.mode.get() == Mode::Ledger { memory } else { ptr::null_mut() });
     served.sqlite.set_mutexes(&methods);
 }
 
+/// Unless the program has put in others since.
 pub fn restore(served: &Served) {
-    served.sqlite.set_mutexes(&served.setup.mutexes.original.get());
+    let ours = Some(served.callbacks.mutex_alloc as usize);
+    if served.sqlite.mutexes().is_some_and(|found| found.xMutexAlloc.map(|alloc| alloc as usize) == ours) {
+        served.sqlite.set_mutexes(&served.setup.mutexes.original.get());
+    }
+    served.setup.mutexes.replaced.set(ptr::null_mut());
 }
 
 /// Stands in for `xMutexEnter`. A connection's mutex, which is taken in every call, costs a comparison or two.
@@ -101,20 +110,16 @@ pub unsafe fn enter(served: &Served, mutex: *mut c_void) {
     unsafe { mutexes.enter.get()(mutex) }
 }
 
-/// None of our locks is taken with SQLite's held, where a `fork` could leave it so.
 #[cold]
 #[inline(never)]
 unsafe extern "C" fn enter_watched(mutex: *mut c_void, served: &Served) {
     let mutexes = &served.setup.mutexes;
     // SAFETY: SQLite's call, passed on once.
     let enter = || unsafe { mutexes.enter.get()(mutex) };
-    if mutex == mutexes.memory.get() && served.mode.get() == Mode::Ledger {
-        // When we set a limit, SQLite must not act on a use that it doesn't count.
-        let memory = if limits::is_own_call() { Default::default() } else { status::memory() };
-        let passing = IN_MALLOC_MUTEX.pass();
-        enter();
-        mutexes.passing.set(Some(passing));
-        status::show_memory(served, memory);
+    if mutex == mutexes.replaced.get() {
+        let memory = memory_to_show(served);
+        served.malloc_mutex.enter();
+        memory.into_iter().for_each(|memory| status::show_memory(served, memory));
     } else if mutex == mutexes.pages.get() {
         enter();
         status::show_pages(served);
@@ -127,6 +132,17 @@ unsafe extern "C" fn enter_watched(mutex: *mut c_void, served: &Served) {
     }
 }
 
+/// They are read before the malloc mutex is entered, so that no thread waits for the ledger while it holds that.
+#[inline(always)]
+fn memory_to_show(served: &Served) -> Option<status::Memory> {
+    if own_call::is(OwnCall::Limits) {
+        // When we set a limit, SQLite must not act on a use that it doesn't count.
+        return Some(status::Memory::default());
+    }
+    // A fork handler of the program's may run while this thread holds the ledger.
+    FORKS.get().is_null().then(|| status::memory(served))
+}
+
 /// Stands in for `xMutexLeave`.
 ///
 /// # Safety
@@ -135,56 +151,88 @@ unsafe extern "C" fn enter_watched(mutex: *mut c_void, served: &Served) {
 pub unsafe fn leave(served: &Served, mutex: *mut c_void) {
     let mutexes = &served.setup.mutexes;
     // SAFETY: SQLite's call, passed on.
-    unsafe { if mutex == mutexes.left.get() { leave_memory(mutex, served) } else { mutexes.leave.get()(mutex) } }
+    unsafe { if mutex == mutexes.replaced.get() { leave_memory(mutex, served) } else { mutexes.leave.get()(mutex) } }
 }
 
 #[cold]
 #[inline(never)]
 unsafe extern "C" fn leave_memory(mutex: *mut c_void, served: &Served) {
-    let (resets, [(in_use, _), ..]) = (status::resets(served), served.setup.shown.memory.get());
-    let passing = served.setup.mutexes.passing.take();
-    // SAFETY: SQLite's call, passed on.
-    unsafe { served.setup.mutexes.leave.get()(mutex) };
-    drop(passing);
-    status::reset(resets);
-    limits::follow(served);
-    limits::lower_the_alarm(served, in_use);
+    if !served.malloc_mutex.is_held() {
+        // SAFETY: SQLite's call, passed on. The program entered it before SQLite was initialized.
+        return unsafe { served.setup.mutexes.own_leave.get()(mutex) };
+    }
+    let (resets, [(in_use, _), ..]) = (status::take_resets(served), served.setup.shown.memory.get());
+    let limits_need_attention = limits::need_attention(served, in_use);
+    served.malloc_mutex.leave();
+    if resets != 0 || limits_need_attention {
+        pass_on_changes(served, resets, in_use);
+    }
+}
+
+#[inline(never)]
+fn pass_on_changes(served: &Served, resets: u8, shown_use: i64) {
+    if FORKS.get().is_null() {
+        status::reset(served, resets);
+        limits::follow(served);
+        limits::lower_the_alarm(served, shown_use);
+    }
 }
 
 /// # Safety
 /// As for `xMutexEnter`.
 #[inline(always)]
 pub unsafe fn enter_tracked(mutex: *mut c_void, served: &Served) {
-    // SAFETY: SQLite's call, passed on.
-    unsafe { served.setup.mutexes.own_enter.get()(mutex) };
-    connections::entered(mutex);
+    if !own_call::is(OwnCall::Statements) {
+        // SAFETY: SQLite's call, passed on.
+        unsafe { served.setup.mutexes.own_enter.get()(mutex) };
+        connections::entered(served, mutex);
+    }
 }
 
 /// # Safety
 /// As for `xMutexLeave`.
 #[inline(always)]
 pub unsafe fn leave_tracked(mutex: *mut c_void, served: &Served) {
-    connections::leaving(mutex);
-    // SAFETY: SQLite's call, passed on.
-    unsafe { served.setup.mutexes.own_leave.get()(mutex) }
+    if !own_call::is(OwnCall::Statements) {
+        connections::leaving(served, mutex);
+        // SAFETY: SQLite's call, passed on.
+        unsafe { served.setup.mutexes.own_leave.get()(mutex) }
+    }
 }
 
 /// # Safety
 /// As for `xMutexTry`.
 pub unsafe fn try_enter(served: &Served, mutex: *mut c_void) -> c_int {
+    let mutexes = &served.setup.mutexes;
+    if mutex == mutexes.replaced.get() {
+        return if served.malloc_mutex.try_enter() { SQLITE_OK } else { SQLITE_BUSY };
+    }
     // SAFETY: SQLite's call, passed on.
-    let result =
-        served.setup.mutexes.original.get().xMutexTry.map_or(SQLITE_OK, |try_enter| unsafe { try_enter(mutex) });
-    if result == SQLITE_OK && table::is_tracking() {
-        connections::entered(mutex);
+    let result = mutexes.original.get().xMutexTry.map_or(SQLITE_OK, |try_enter| unsafe { try_enter(mutex) });
+    if result == SQLITE_OK && mutexes.enter.get() as usize == served.callbacks.tracked_enter as usize {
+        connections::entered(served, mutex);
     }
     result
+}
+
+/// Stands in for `xMutexHeld`, or for `xMutexNotheld`. SQLite's assertions call them.
+///
+/// # Safety
+/// As for those.
+pub unsafe fn check(served: &Served, mutex: *mut c_void, should_be_held: bool) -> c_int {
+    let mutexes = &served.setup.mutexes;
+    if mutex == mutexes.replaced.get() {
+        return (served.malloc_mutex.is_held() == should_be_held).into();
+    }
+    let MutexMethods { xMutexHeld: held, xMutexNotheld: not_held, .. } = mutexes.original.get();
+    // SAFETY: SQLite's call, passed on.
+    if should_be_held { held } else { not_held }.map_or(1, |check| unsafe { check(mutex) })
 }
 
 /// # Safety
 /// As for `xMutexFree`.
 pub unsafe fn free(served: &Served, mutex: *mut c_void) {
-    connections::freeing(mutex);
+    connections::freeing(served, mutex);
     if let Some(free) = served.setup.mutexes.original.get().xMutexFree {
         // SAFETY: SQLite's call, passed on.
         unsafe { free(mutex) };

@@ -1,11 +1,12 @@
 //! Chooses a copy's page cache: ours, or the one that it has, wrapped to heed our limits.
 
 use super::connections;
-use super::served::{self, NotOurs, Pages, Served};
+use super::served::{NotOurs, Pages, Phase, Served};
 use super::warning::Name;
-use crate::allocator::LEDGER;
 use crate::allocator::pressure::{self, Cause, Relieved};
+use crate::allocator::threads;
 use crate::ffi::PageCacheMethods;
+use crate::ledger::{PARTS, Part};
 use crate::os::stderr;
 use crate::owners::table;
 use crate::pagecache::counters;
@@ -15,23 +16,38 @@ use crate::pagecache::wrapped::{self, Inner};
 use crate::settings::{self, PageCache};
 use core::ffi::{c_int, c_void};
 use core::ptr;
-use core::sync::atomic::AtomicBool;
-use core::sync::atomic::Ordering::{Acquire, Relaxed};
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use core::sync::atomic::{AtomicBool, AtomicPtr};
 
-/// Has `cache_init` called in place of the cache's `xInit`: late in initialization, whatever the allocator.
+/// For each part, its copy if that has SQLite's cache and may be called at any time. If it was built to manage memory,
+/// only its own `sqlite3_release_memory` can take its pages.
+static WITH_SHARED_LIST: [AtomicPtr<Served>; PARTS] = [const { AtomicPtr::new(ptr::null_mut()) }; _];
+
+fn is_hooked(served: &Served, table: &PageCacheMethods) -> bool {
+    table.xInit.map(|init| init as usize) == Some(served.callbacks.cache_init as usize)
+}
+
+fn hooked(served: &Served, table: PageCacheMethods) -> PageCacheMethods {
+    PageCacheMethods {
+        xInit: Some(served.callbacks.cache_init),
+        xShutdown: Some(served.callbacks.cache_shutdown),
+        ..table
+    }
+}
+
+/// Has our callbacks called in place of the cache's `xInit` and `xShutdown`: late in initialization and early in
+/// shutting down, whatever the allocator.
 pub fn hook(served: &Served) {
-    if let (None, Some(original)) = (served.setup.page_cache.get(), served.sqlite.page_cache()) {
-        served.setup.page_cache.set(Some(original));
-        served.sqlite.set_page_cache(&PageCacheMethods { xInit: Some(served.callbacks.cache_init), ..original });
+    if let Some(original) = served.sqlite.page_cache().filter(|table| !is_hooked(served, table)) {
+        served.setup.page_cache.set(original);
+        served.sqlite.set_page_cache(&hooked(served, original));
     }
 }
 
 /// Puts the table back as the program left it, unless a cache still needs ours.
 pub fn restore(served: &Served) {
-    if !has_live_caches(served)
-        && let Some(original) = served.setup.page_cache.take()
-    {
-        served.sqlite.set_page_cache(&original);
+    if !has_live_caches(served) && served.sqlite.page_cache().is_some_and(|table| is_hooked(served, &table)) {
+        served.sqlite.set_page_cache(&served.setup.page_cache.get());
     }
 }
 
@@ -40,7 +56,7 @@ fn has_live_caches(served: &Served) -> bool {
     // SAFETY: only `choose` writes it, while SQLite initializes.
     let wrapped = unsafe { &*served.setup.wrapped.get() };
     wrapped.as_ref().is_some_and(|inner| inner.live_caches.load(Relaxed) > 0)
-        || served.pages.get() == Pages::Sqalloc && counters::totals().1 > served.setup.others_caches.get()
+        || counters::caches_of(served.part()) > served.setup.leaked_caches
 }
 
 /// For a copy that allocates from us, from `cache_init`.
@@ -48,7 +64,6 @@ pub fn choose(served: &'static Served, original: PageCacheMethods) {
     if has_live_caches(served) {
         return;
     }
-    served.setup.others_caches.set(counters::totals().1);
     let (sqlite, choices) = (&served.sqlite, served.setup.choices.get());
     let addresses = |table: PageCacheMethods| {
         let pinning =
@@ -71,19 +86,18 @@ pub fn choose(served: &'static Served, original: PageCacheMethods) {
     let obstacle = match () {
         () if !is_default => Some(NotOurs::OwnCache),
         () if choices.buffer_slot > 0 => Some(NotOurs::Buffer),
-        () if !served.is_first() => Some(NotOurs::Counts),
+        () if !served.is_uncounted() => Some(NotOurs::Counts),
         () => None,
     };
     let keeps_figures = served.setup.counters.get().is_some() && served.has_mutexes();
     let is_ours = obstacle.is_none() && settings::page_cache().map_or(keeps_figures, |wish| wish == PageCache::Sqalloc);
-    if let (Some(PageCache::Sqalloc), Some(why), None) =
-        (settings::page_cache(), obstacle, served::first().filter(|_| !served.is_first()))
-    {
+    if let (Some(PageCache::Sqalloc), Some(why)) = (settings::page_cache(), obstacle) {
         stderr::say(format_args!("sqalloc's page cache was asked for, but is not used: {}", explain(why)));
     }
 
     // Where SQLite's caches share one list, only its own `sqlite3_release_memory` can take their pages.
-    let is_lendable = is_default && served.is_first() && served.is_permanent.load(Acquire) && !sqlite.manages_memory;
+    let is_lendable =
+        is_default && served.is_uncounted() && served.is_permanent.load(Acquire) && !sqlite.manages_memory;
     let has_mutexes = served.has_mutexes();
     let inner = Inner::new(&original, choices.buffer_slot, is_lendable && has_mutexes);
     let inner = inner.filter(|_| {
@@ -96,7 +110,7 @@ pub fn choose(served: &'static Served, original: PageCacheMethods) {
     served.setup.hears_of_caches.set(is_ours || can_wrap);
     // SAFETY: no cache is live, so nothing refers to the old value.
     unsafe { served.setup.wrapped.get().write(inner) };
-    let hooked = PageCacheMethods { xInit: Some(served.callbacks.cache_init), ..original };
+    let hooked = hooked(served, original);
     sqlite.set_page_cache(&match () {
         () if is_ours => PageCacheMethods { xCreate: Some(served.callbacks.cache_create), ..methods::over(hooked) },
         () if can_wrap => wrapped::over(hooked, served.callbacks.cache_create),
@@ -116,10 +130,14 @@ pub fn choose(served: &'static Served, original: PageCacheMethods) {
         obstacle => obstacle,
     });
     warn_if_cache_size_is_idle(served);
-    if served.is_first() {
-        counters::set_pages_in_bulk(if sqlite.manages_memory { 0 } else { choices.bulk_pages.max(0) as usize });
-        pressure::set_relief(release_idle_pages, sqlite.manages_memory);
+    if served.is_uncounted() {
+        let in_bulk = if sqlite.manages_memory { 0 } else { choices.bulk_pages.max(0) as usize };
+        counters::set_pages_in_bulk(served.part(), in_bulk);
+        pressure::set_relief(release_idle_pages);
     }
+    let has_shared_list = served.is_uncounted() && !is_ours && served.is_permanent.load(Acquire);
+    WITH_SHARED_LIST[served.part().index()]
+        .store(if has_shared_list { ptr::from_ref(served).cast_mut() } else { ptr::null_mut() }, Release);
 }
 
 fn explain(why: NotOurs) -> &'static str {
@@ -163,35 +181,47 @@ pub fn warn_if_cache_size_is_idle(served: &Served) {
 /// As for that.
 pub unsafe fn create(served: &'static Served, page_size: c_int, extra: c_int, purgeable: c_int) -> *mut c_void {
     connections::creating_cache(served);
-    if served.pages.get() == Pages::Sqalloc {
-        return methods::create(page_size, extra, purgeable);
-    }
-    // SAFETY: `choose` wrote it, and does not again while any cache exists.
-    let inner = unsafe { &*served.setup.wrapped.get() };
-    // SAFETY: SQLite's call, passed on.
-    inner.as_ref().map_or(ptr::null_mut(), |inner| unsafe { wrapped::create(inner, page_size, extra, purgeable) })
+    threads::in_part(served.part(), || {
+        if served.pages.get() == Pages::Sqalloc {
+            return methods::create(page_size, extra, purgeable);
+        }
+        // SAFETY: `choose` wrote it, and does not again while any cache exists.
+        let inner = unsafe { &*served.setup.wrapped.get() };
+        // SAFETY: SQLite's call, passed on.
+        inner.as_ref().map_or(ptr::null_mut(), |inner| unsafe { wrapped::create(inner, page_size, extra, purgeable) })
+    })
 }
 
 pub fn release_at_most(bytes: usize) -> usize {
-    let released = reclaim::release_at_most(bytes);
-    // SQLite stops only once it has freed what it was asked to, which may be nearly a page more.
-    let rest = (bytes - released).saturating_sub(pressure::MARGIN);
-    released + if rest > 0 { release_from_shared_list(rest, false) } else { 0 }
+    let mut released = reclaim::release_at_most(bytes);
+    for served in Part::all().filter_map(with_shared_list).filter(|served| served.has_mutexes()) {
+        // SQLite stops only once it has freed what it was asked to, which may be nearly a page more.
+        released += release_from_shared_list(served, bytes.saturating_sub(released + pressure::MARGIN));
+    }
+    released
 }
 
 fn release_idle_pages(bytes: usize, cause: Cause) -> Relieved {
     let mut relieved = reclaim::relieve(bytes, cause);
     if relieved.bytes == 0 && !matches!(cause, Cause::Owner(_) | Cause::SoftLimit { is_strict: false }) {
-        // Unless another copy allocates too, the call that led here is one of that SQLite's own.
-        relieved.bytes = release_from_shared_list(bytes, LEDGER.aside() == 0);
+        // One without mutexes can be called only from its own call, and another's pages help only under the caps.
+        let (own, only) = (threads::part(), pressure::part_at_soft_limit(bytes));
+        let may_help = |served: &&Served| served.part() == own || served.has_mutexes() && only.is_none();
+        let mut copies = Part::all().filter_map(with_shared_list).filter(may_help);
+        relieved.bytes = copies
+            .find_map(|served| Some(release_from_shared_list(served, bytes)).filter(|&bytes| bytes > 0))
+            .unwrap_or(0);
     }
     relieved
 }
 
-/// For a SQLite that was built to manage memory, and has its own cache. With MEMSTATUS off it holds no
-/// lock round an allocation that this takes. One without mutexes can be called only `on_its_thread`.
-fn release_from_shared_list(bytes: usize, on_its_thread: bool) -> usize {
-    let first = served::first().filter(|first| first.pages.get() != Pages::Sqalloc && first.is_permanent.load(Acquire));
-    let first = first.filter(|first| on_its_thread || first.has_mutexes());
-    first.map_or(0, |first| first.sqlite.release_memory(bytes.try_into().unwrap_or(c_int::MAX)).max(0) as usize)
+fn with_shared_list(part: Part) -> Option<&'static Served> {
+    // SAFETY: null, or a `&'static` that `choose` stored.
+    unsafe { WITH_SHARED_LIST[part.index()].load(Acquire).as_ref() }
+        .filter(|served| served.phase.get() == Phase::Running)
+}
+
+/// With MEMSTATUS off, SQLite holds no lock round an allocation that this takes.
+fn release_from_shared_list(served: &Served, bytes: usize) -> usize {
+    if bytes == 0 { 0 } else { served.sqlite.release_memory(bytes.try_into().unwrap_or(c_int::MAX)).max(0) as usize }
 }

@@ -3,14 +3,16 @@
 use super::served::{Callbacks, Phase, Served};
 use super::sqlite::Sqlite;
 use super::{connections, mutexes, page_cache, start};
+use crate::ledger::PARTS;
 use crate::os::cell::ConfigCell;
 use crate::os::lock::{ForkLock, Turnstile};
+use crate::owners::table;
 use crate::settings;
 use core::ffi::{c_int, c_void};
 use core::mem::MaybeUninit;
 use core::sync::atomic::{AtomicUsize, Ordering::Acquire, Ordering::Release};
 
-pub const MAX_COPIES: usize = 16;
+pub const MAX_COPIES: usize = PARTS - 1;
 
 /// Evaluates `$function::<INDEX>()` for an index that is known only at run time.
 macro_rules! for_index {
@@ -86,6 +88,19 @@ pub fn forget(served: &Served) {
     exclusively(|| start::forget(served));
 }
 
+/// Has owners tracked from now on, in the connections that are open too.
+pub fn start_tracking() {
+    if !table::is_tracking() {
+        table::start_tracking();
+        exclusively(|| all().filter(|served| served.phase.get() == Phase::Running).for_each(connections::track));
+    }
+}
+
+/// In a forked child.
+pub fn forget_other_threads() {
+    all().for_each(|served| served.malloc_mutex.forget_other_threads());
+}
+
 fn callbacks<const INDEX: usize>() -> Callbacks {
     fn served<const INDEX: usize>() -> &'static Served {
         // SAFETY: SQLite gets these functions only from the copy that is registered at the index.
@@ -100,6 +115,14 @@ fn callbacks<const INDEX: usize>() -> Callbacks {
     unsafe extern "C" fn mutex_alloc<const INDEX: usize>(kind: c_int) -> *mut c_void {
         // SAFETY: SQLite's call, passed on.
         unsafe { start::allocate_mutex(served::<INDEX>(), kind) }
+    }
+    unsafe extern "C" fn mutex_end<const INDEX: usize>() -> c_int {
+        // SAFETY: SQLite's call, passed on.
+        unsafe { start::end_mutexes(served::<INDEX>()) }
+    }
+    unsafe extern "C" fn mutex_check<const INDEX: usize, const HELD: bool>(mutex: *mut c_void) -> c_int {
+        // SAFETY: SQLite's call, passed on.
+        unsafe { mutexes::check(served::<INDEX>(), mutex, HELD) }
     }
     unsafe extern "C" fn mutex_enter<const INDEX: usize>(mutex: *mut c_void) {
         // SAFETY: SQLite's call, passed on.
@@ -133,6 +156,10 @@ fn callbacks<const INDEX: usize>() -> Callbacks {
         // SAFETY: SQLite's call, passed on.
         unsafe { start::init_cache(served::<INDEX>(), argument) }
     }
+    unsafe extern "C" fn cache_shutdown<const INDEX: usize>(argument: *mut c_void) {
+        // SAFETY: SQLite's call, passed on.
+        unsafe { start::shut_cache_down(served::<INDEX>(), argument) }
+    }
     unsafe extern "C" fn cache_create<const INDEX: usize>(
         page_size: c_int,
         extra: c_int,
@@ -145,6 +172,9 @@ fn callbacks<const INDEX: usize>() -> Callbacks {
         init: init::<INDEX>,
         shutdown: shutdown::<INDEX>,
         mutex_alloc: mutex_alloc::<INDEX>,
+        mutex_end: mutex_end::<INDEX>,
+        mutex_held: mutex_check::<INDEX, true>,
+        mutex_not_held: mutex_check::<INDEX, false>,
         mutex_enter: mutex_enter::<INDEX>,
         mutex_leave: mutex_leave::<INDEX>,
         mutex_free: mutex_free::<INDEX>,
@@ -153,6 +183,7 @@ fn callbacks<const INDEX: usize>() -> Callbacks {
         tracked_leave: tracked_leave::<INDEX>,
         opened: opened::<INDEX>,
         cache_init: cache_init::<INDEX>,
+        cache_shutdown: cache_shutdown::<INDEX>,
         cache_create: cache_create::<INDEX>,
     }
 }

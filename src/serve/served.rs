@@ -2,18 +2,20 @@
 
 use super::choices::Choices;
 use super::counters::Counters;
+use super::limit_words::LimitWords;
+use super::malloc_mutex::MallocMutex;
 use super::sqlite::Sqlite;
+use crate::allocator::{LEDGER, methods};
 use crate::ffi::{MutexMethods, PageCacheMethods, sqlite3_mem_methods};
-use crate::ledger::Status;
+use crate::ledger::{Limits, Part, Status};
 use crate::os::cell::{EnumCell, FnCell};
 use crate::os::loader;
-use crate::os::lock::Passing;
+use crate::pagecache::counters;
 use crate::pagecache::wrapped::Inner;
 use core::cell::{Cell, UnsafeCell};
 use core::ffi::{c_int, c_void};
 use core::ops::Range;
-use core::ptr;
-use core::sync::atomic::{AtomicBool, AtomicPtr, AtomicUsize, Ordering::Acquire, Ordering::Release};
+use core::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Acquire, Ordering::Release};
 
 /// Whether it allocates from us, or will when it starts; and if not, why.
 #[derive(Clone, Copy, PartialEq)]
@@ -45,8 +47,6 @@ pub enum Mode {
     SmallMalloc,
     /// Its counters were not found, so its functions could not return our figures.
     NoCounters,
-    /// Another copy has the ledger.
-    Second,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -59,7 +59,7 @@ pub enum Phase {
     Starting,
     /// The mode is chosen.
     Settled,
-    /// Its page cache did not start. The program may give it another, and try again.
+    /// Its page cache did not start, and is no longer hooked. The program may give it another, and try again.
     Stalled,
     Running,
     Unloaded,
@@ -102,6 +102,9 @@ pub struct Callbacks {
     pub init: unsafe extern "C" fn(*mut c_void) -> c_int,
     pub shutdown: unsafe extern "C" fn(*mut c_void),
     pub mutex_alloc: unsafe extern "C" fn(c_int) -> *mut c_void,
+    pub mutex_end: unsafe extern "C" fn() -> c_int,
+    pub mutex_held: unsafe extern "C" fn(*mut c_void) -> c_int,
+    pub mutex_not_held: unsafe extern "C" fn(*mut c_void) -> c_int,
     pub mutex_enter: unsafe extern "C" fn(*mut c_void),
     pub mutex_leave: unsafe extern "C" fn(*mut c_void),
     pub mutex_free: MutexFn,
@@ -110,6 +113,7 @@ pub struct Callbacks {
     pub tracked_leave: MutexFn,
     pub opened: unsafe extern "C" fn(*mut c_void, *mut c_void, *const c_void) -> c_int,
     pub cache_init: unsafe extern "C" fn(*mut c_void) -> c_int,
+    pub cache_shutdown: unsafe extern "C" fn(*mut c_void),
     pub cache_create: unsafe extern "C" fn(c_int, c_int, c_int) -> *mut c_void,
 }
 
@@ -146,8 +150,6 @@ pub struct Mutexes {
     /// What our stand-ins go on to: those two, or once a connection is tracked, the callbacks for that.
     pub enter: FnCell<MutexFn>,
     pub leave: FnCell<MutexFn>,
-    /// Guarded by the malloc mutex.
-    pub passing: Cell<Option<Passing<'static>>>,
     /// Null if it runs without mutexes.
     pub memory: Cell<*mut c_void>,
     pub pages: Cell<*mut c_void>,
@@ -155,35 +157,35 @@ pub struct Mutexes {
     /// Of those three, if we watch them being entered; otherwise null.
     pub lowest: Cell<*mut c_void>,
     pub highest: Cell<*mut c_void>,
-    /// The malloc mutex, if we watch it being left; otherwise null.
-    pub left: Cell<*mut c_void>,
+    /// The malloc mutex, if ours takes its place; otherwise null.
+    pub replaced: Cell<*mut c_void>,
 }
 
 impl Default for Mutexes {
     fn default() -> Self {
         extern "C" fn nothing(_: *mut c_void) {}
-        let [memory, pages, idle_list, lowest, highest, left] = Default::default();
+        let [memory, pages, idle_list, lowest, highest, replaced] = Default::default();
         Self {
             original: Cell::default(),
             own_enter: Cell::new(nothing),
             own_leave: Cell::new(nothing),
             enter: FnCell::new(nothing),
             leave: FnCell::new(nothing),
-            passing: Cell::new(None),
             memory,
             pages,
             idle_list,
             lowest,
             highest,
-            left,
+            replaced,
         }
     }
 }
 
-/// What we last stored in its counters. Each field is guarded by the mutex that guards those.
+/// What we last stored in its counters, or saw of its limits. Each field is guarded by the mutex that guards those.
 #[derive(Default)]
 pub struct Shown {
     pub memory: Cell<[Status; 3]>,
+    pub limits: Cell<Option<Limits>>,
     /// Our part of SQLITE_STATUS_PAGECACHE_OVERFLOW.
     pub page_bytes: Cell<i64>,
     pub counts_pages: Cell<bool>,
@@ -208,6 +210,7 @@ pub struct Served {
     pub is_permanent: AtomicBool,
     /// The largest request that may pass its functions by; 0 unless it is running and plain.
     pub largest_direct: AtomicUsize,
+    pub malloc_mutex: MallocMutex,
     pub setup: Setup,
 }
 
@@ -221,8 +224,9 @@ pub struct Setup {
     pub installed_as: Cell<Option<Mode>>,
     /// Whether the program itself set MEMSTATUS.
     pub chose_memstatus: Cell<bool>,
-    /// Whether it has ever called our `xInit`.
-    pub has_started: Cell<bool>,
+    /// What MEMSTATUS is unless the program sets it, and what it was before we did.
+    pub counts_by_default: Cell<bool>,
+    pub memstatus_before: Cell<Option<bool>>,
     /// Whether it has ever finished starting.
     pub has_run: Cell<bool>,
     pub choices: Cell<Choices>,
@@ -231,11 +235,12 @@ pub struct Setup {
     pub mutexes: Mutexes,
     /// `None` until they are found.
     pub counters: Cell<Option<Counters>>,
+    pub limit_words: Cell<Option<LimitWords>>,
     pub shown: Shown,
-    /// The table as it was before we changed it.
-    pub page_cache: Cell<Option<PageCacheMethods>>,
-    /// How many of our page caches other copies had left behind when this one chose.
-    pub others_caches: Cell<u64>,
+    /// The table as it was before we last changed it.
+    pub page_cache: Cell<PageCacheMethods>,
+    /// How many of our page caches an unloaded copy has left behind in its part.
+    pub leaked_caches: usize,
     /// Whether its `xCreate` is ours, and whether we have since added our automatic extension.
     pub hears_of_caches: Cell<bool>,
     pub has_extension: AtomicBool,
@@ -251,12 +256,10 @@ pub struct Setup {
 // SAFETY: SQLite lets none of those four overlap another call, or holds its own mutex round them.
 unsafe impl Sync for Setup {}
 
-/// The one copy whose figures and limits are the ledger's, and that may have our page cache.
-static FIRST: AtomicPtr<Served> = AtomicPtr::new(ptr::null_mut());
-
-pub fn first() -> Option<&'static Served> {
-    // SAFETY: null, or a `&'static` that `become_first` stored.
-    unsafe { FIRST.load(Acquire).as_ref() }
+/// That of the copy at this place in the registry.
+#[inline(always)]
+pub const fn part_at(index: usize) -> Part {
+    Part::new(index + 1)
 }
 
 impl Served {
@@ -276,21 +279,24 @@ impl Served {
             is_capped: AtomicBool::new(false),
             is_permanent: AtomicBool::new(false),
             largest_direct: AtomicUsize::new(0),
+            malloc_mutex: MallocMutex::default(),
             setup: Setup {
                 module,
                 addresses: module.map_or(0..0, |module| module.range()),
                 replacement: Cell::new(None),
                 installed_as: Cell::new(None),
                 chose_memstatus: Cell::new(false),
-                has_started: Cell::new(false),
+                counts_by_default: Cell::new(Choices::defaults(&sqlite).memstatus),
+                memstatus_before: Cell::new(None),
                 has_run: Cell::new(false),
                 choices: Cell::new(Choices::defaults(&sqlite)),
                 default_malloc: Cell::new(0),
                 mutexes: Mutexes::default(),
                 counters: Cell::new(None),
+                limit_words: Cell::new(None),
                 shown: Shown::default(),
-                page_cache: Cell::new(None),
-                others_caches: Cell::new(0),
+                page_cache: Cell::default(),
+                leaked_caches: counters::caches_of(part_at(index)),
                 hears_of_caches: Cell::new(false),
                 has_extension: AtomicBool::new(false),
                 wrapped: UnsafeCell::new(None),
@@ -303,19 +309,18 @@ impl Served {
         }
     }
 
-    pub fn is_first(&self) -> bool {
-        ptr::eq(FIRST.load(Acquire), self)
+    #[inline(always)]
+    pub fn part(&self) -> Part {
+        part_at(self.index)
     }
 
-    /// Fails while another copy is first.
-    pub fn become_first(&'static self) -> bool {
-        FIRST.compare_exchange(ptr::null_mut(), ptr::from_ref(self).cast_mut(), Release, Acquire).is_ok()
+    /// Whether any request has come through its methods.
+    pub fn has_allocated(&self) -> bool {
+        LEDGER.figures(Some(self.part())).was_asked
     }
 
-    /// Returns whether it was first.
-    pub fn step_down(&self) -> bool {
-        self.stop_being_plain();
-        FIRST.compare_exchange(ptr::from_ref(self).cast_mut(), ptr::null_mut(), Release, Acquire).is_ok()
+    pub fn is_running_as(&self, mode: Mode) -> bool {
+        self.phase.get() == Phase::Running && self.mode.get() == mode
     }
 
     pub fn stop_being_plain(&self) {
@@ -343,8 +348,9 @@ impl Served {
             && (self.is_permanent.load(Acquire) || loader::module_at(self.sqlite.id()).is_some_and(is_same))
     }
 
-    /// Our methods, with this copy's `xInit` and `xShutdown`.
-    pub fn own(&self, methods: &sqlite3_mem_methods) -> sqlite3_mem_methods {
-        sqlite3_mem_methods { xInit: Some(self.callbacks.init), xShutdown: Some(self.callbacks.shutdown), ..*methods }
+    /// Our methods for its part, with its `xInit` and `xShutdown`.
+    pub fn own_methods(&self) -> sqlite3_mem_methods {
+        let Callbacks { init, shutdown, .. } = self.callbacks;
+        sqlite3_mem_methods { xInit: Some(init), xShutdown: Some(shutdown), ..methods::of(self.part()) }
     }
 }

@@ -20,8 +20,8 @@ pub struct Sqlite {
     pub host: sqalloc_host,
     /// Built with SQLITE_ENABLE_MEMORY_MANAGEMENT, or may have been.
     pub manages_memory: bool,
-    /// Not built with SQLITE_DEFAULT_MEMSTATUS=0.
-    pub counts_by_default: bool,
+    /// Not built with SQLITE_DEFAULT_MEMSTATUS=0. `None` if it does not say.
+    pub counts_by_default: Option<bool>,
     /// Only if it may be called before initialization.
     mutex_alloc: Option<unsafe extern "C" fn(c_int) -> *mut c_void>,
     /// The address of its `sqlite3Stat`, where that is known by name.
@@ -35,7 +35,6 @@ pub struct Extras {
     pub auto_extension: Option<unsafe extern "C" fn(*const c_void) -> c_int>,
     pub db_mutex: Option<unsafe extern "C" fn(*mut c_void) -> *mut c_void>,
     pub db_filename: Option<unsafe extern "C" fn(*mut c_void, *const c_char) -> *const c_char>,
-    pub log: Option<unsafe extern "C" fn(c_int, *const c_char, ...)>,
     pub next_stmt: Option<unsafe extern "C" fn(*mut c_void, *mut c_void) -> *mut c_void>,
     pub stmt_busy: Option<unsafe extern "C" fn(*mut c_void) -> c_int>,
     pub data_count: Option<unsafe extern "C" fn(*mut c_void) -> c_int>,
@@ -93,14 +92,18 @@ impl Sqlite {
     ///
     /// # Safety
     /// `host` and `lookup` give the functions of one SQLite.
-    pub unsafe fn new(host: sqalloc_host, lookup: Lookup<'_>, manages_memory: bool, counts_by_default: bool) -> Self {
+    pub unsafe fn new(
+        host: sqalloc_host,
+        lookup: Lookup<'_>,
+        manages_memory: bool,
+        counts_by_default: Option<bool>,
+    ) -> Self {
         // SAFETY: each field has the type that sqlite3.h gives its name.
         let extras = unsafe {
             Extras {
                 auto_extension: function(lookup, c"sqlite3_auto_extension"),
                 db_mutex: function(lookup, c"sqlite3_db_mutex"),
                 db_filename: function(lookup, c"sqlite3_db_filename"),
-                log: function(lookup, c"sqlite3_log"),
                 next_stmt: function(lookup, c"sqlite3_next_stmt"),
                 stmt_busy: function(lookup, c"sqlite3_stmt_busy"),
                 data_count: function(lookup, c"sqlite3_data_count"),
@@ -133,7 +136,11 @@ impl Sqlite {
         };
         let (manages_memory, is_off) = (has(c"ENABLE_MEMORY_MANAGEMENT"), has(c"DEFAULT_MEMSTATUS=0"));
         // SAFETY: the caller's promise.
-        let mut sqlite = unsafe { Self::new(host, lookup, manages_memory.unwrap_or(true), is_off != Some(true)) };
+        let mut sqlite = unsafe { Self::new(host, lookup, manages_memory.unwrap_or(true), is_off.map(|off| !off)) };
+        if is_off == Some(false) && sqlite.version() < b"3.36".as_slice() {
+            // Some of these releases leave that option out of their list.
+            sqlite.counts_by_default = None;
+        }
         if has(c"OMIT_AUTOINIT") == Some(false) {
             // SAFETY: the field has the function's type.
             sqlite.mutex_alloc = unsafe { function(lookup, c"sqlite3_mutex_alloc") };
@@ -160,8 +167,7 @@ impl Sqlite {
             "sqlite3_libversion", exported "sqlite3_config", exported "sqlite3_status64",
             exported "sqlite3_soft_heap_limit64", exported "sqlite3_hard_heap_limit64", "sqlite3_release_memory",
             "sqlite3_compileoption_used", "sqlite3_mutex_alloc", "sqlite3_auto_extension", "sqlite3_db_mutex",
-            "sqlite3_db_filename", "sqlite3_log", "sqlite3_next_stmt", "sqlite3_stmt_busy", "sqlite3_data_count",
-            "sqlite3_sql"
+            "sqlite3_db_filename", "sqlite3_next_stmt", "sqlite3_stmt_busy", "sqlite3_data_count", "sqlite3_sql"
         );
         let lookup = |name: &CStr| addresses.iter().find(|(each, _)| each.as_bytes() == name.to_bytes())?.1;
         // SAFETY: the linker gave each name its function.

@@ -3,14 +3,16 @@
 //! SQLite calls our `xInit` when the program has made all its choices, and accepts `sqlite3_config` until
 //! it has finished. Even so, `xInit` is too early to decide who counts: SQLCipher wraps the methods just
 //! after it returns. The decision waits for the last moment before SQLite's first allocation, which is
-//! for a mutex or, if it has none, comes after its page cache starts. `xShutdown` undoes every change.
+//! for a mutex or, if it has none, comes after its page cache starts.
+//!
+//! [`undo`] takes back every change. A program's wrapper may keep any one of our methods from being called, so each of
+//! the three tables that SQLite shuts down leads there.
 
 use super::counters::Counters;
 use super::served::{Mode, NotOurs, Phase, Served, Standing};
 use super::{connections, limits, mutexes, page_cache, status, warning};
-use crate::allocator::methods::{self, METHODS, METHODS_ASIDE};
-use crate::allocator::{control, pressure};
-use crate::ffi::{SQLITE_CONFIG_MEMSTATUS, SQLITE_MUTEX_RECURSIVE, SQLITE_NOMEM, SQLITE_OK, sqlite3_mem_methods};
+use crate::allocator::{control, methods, pressure, threads};
+use crate::ffi::{SQLITE_CONFIG_MEMSTATUS, SQLITE_MUTEX_RECURSIVE, SQLITE_NOMEM, SQLITE_OK};
 use crate::ledger::Limits;
 use crate::owners::table;
 use crate::settings::{self, Accounting};
@@ -19,32 +21,47 @@ use core::sync::atomic::Ordering::Relaxed;
 
 /// Our `xInit`.
 pub fn init(served: &Served) -> c_int {
+    if served.phase.get() == Phase::Running {
+        // The program took our methods for another use.
+        return SQLITE_OK;
+    }
+    // A start that failed.
+    undo(served);
     if !control::start() {
         return SQLITE_NOMEM;
     }
-    // Otherwise a program took our methods for another use, or dropped our `xShutdown`.
     if served.phase.get() == Phase::Idle && served.sqlite.allocator().is_some() {
         served.phase.set(Phase::Starting);
         served.standing.set(Standing::Attached);
-        served.setup.has_started.set(true);
         mutexes::hook(served);
         page_cache::hook(served);
     }
     SQLITE_OK
 }
 
-/// Stands in for `xMutexAlloc`.
+/// Stands in for `xMutexAlloc`. Each try at initializing SQLite asks for a recursive mutex before its page cache starts.
 ///
 /// # Safety
 /// As for that.
 pub unsafe fn allocate_mutex(served: &'static Served, kind: c_int) -> *mut c_void {
-    if kind == SQLITE_MUTEX_RECURSIVE && served.phase.get() == Phase::Starting {
-        mutexes::identify(served);
-        settle(served);
+    let is_recursive = kind == SQLITE_MUTEX_RECURSIVE;
+    match served.phase.get() {
+        Phase::Starting if is_recursive => {
+            mutexes::identify(served);
+            settle(served);
+        }
+        Phase::Stalled if is_recursive => {
+            served.phase.set(Phase::Settled);
+            page_cache::hook(served);
+        }
+        _ => {}
     }
     // SAFETY: SQLite's call, passed on.
-    let allocate = || unsafe { mutexes::allocate(served, kind) };
-    if kind == SQLITE_MUTEX_RECURSIVE { connections::allocate_mutex(served, allocate) } else { allocate() }
+    let mutex = unsafe { mutexes::allocate(served, kind) };
+    if is_recursive && !mutex.is_null() {
+        connections::mutex_made(served, mutex);
+    }
+    mutex
 }
 
 /// Stands in for the page cache's `xInit`. It is the first moment at which SQLite's limit functions can
@@ -53,24 +70,24 @@ pub unsafe fn allocate_mutex(served: &'static Served, kind: c_int) -> *mut c_voi
 /// # Safety
 /// As for that.
 pub unsafe fn init_cache(served: &'static Served, argument: *mut c_void) -> c_int {
-    let Some(original) = served.setup.page_cache.get() else { return SQLITE_OK };
+    let original = served.setup.page_cache.get();
     // SAFETY: SQLite's call, passed on.
     let result = original.xInit.map_or(SQLITE_OK, |init| unsafe { init(argument) });
     if served.phase.get() == Phase::Starting {
         settle(served);
     }
     match served.phase.get() {
-        Phase::Settled if result != SQLITE_OK => served.phase.set(Phase::Stalled),
-        _ if result != SQLITE_OK => {}
-        Phase::Settled | Phase::Stalled => {
-            served.phase.set(Phase::Settled);
+        Phase::Settled if result != SQLITE_OK => {
+            page_cache::restore(served);
+            served.phase.set(Phase::Stalled);
+        }
+        Phase::Settled => {
             page_cache::choose(served, original);
             limits::hand_over(served);
             connections::start(served);
         }
-        // A wrapper kept our `xShutdown` from running, and so every change stayed.
-        Phase::Running => limits::follow(served),
-        _ => cap_another_allocator(served),
+        Phase::Idle if result == SQLITE_OK => cap_another_allocator(served),
+        _ => {}
     }
     result
 }
@@ -92,20 +109,18 @@ fn cap_another_allocator(served: &Served) {
 
 fn choose_mode(served: &'static Served) -> Mode {
     let (setup, choices) = (&served.setup, served.setup.choices.get());
-    // Without our `xShutdown`, MEMSTATUS would stay off under whatever allocator came next.
+    // A program with its own `xShutdown` may free blocks or read the figures there.
     let is_plain = served.sqlite.allocator().is_some_and(|found| {
-        methods::are_ours(&found) && found.xShutdown.map(|f| f as usize) == Some(served.callbacks.shutdown as usize)
+        methods::are_of(served.part(), &found)
+            && found.xShutdown.map(|f| f as usize) == Some(served.callbacks.shutdown as usize)
     });
     if !is_plain {
         return Mode::Wrapped;
     }
     // An install call's argument overrules a choice that we did not hear.
-    let is_chosen =
-        setup.chose_memstatus.get() || setup.installed_as.get().is_none() && served.sqlite.counts_by_default;
+    let is_chosen = setup.chose_memstatus.get() || setup.installed_as.get().is_none() && setup.counts_by_default.get();
     if is_chosen && !choices.memstatus {
-        if served.become_first() {
-            find_counters(served);
-        }
+        find_counters(served);
         return Mode::Off;
     }
     if settings::get().accounting == Some(Accounting::Sqlite) || setup.installed_as.get() == Some(Mode::Asked) {
@@ -117,23 +132,17 @@ fn choose_mode(served: &'static Served) -> Mode {
     if !served.has_mutexes() {
         return Mode::NoMutexes;
     }
-    if !served.become_first() {
-        return Mode::Second;
-    }
     // On a platform where we can't look, an install call for the ledger would otherwise never get it.
     let is_insisted_on =
         settings::get().accounting.is_some() || setup.module.is_none() && setup.installed_as.get().is_some();
-    if find_counters(served) || is_insisted_on {
-        return Mode::Ledger;
-    }
-    served.step_down();
-    Mode::NoCounters
+    if find_counters(served) || is_insisted_on { Mode::Ledger } else { Mode::NoCounters }
 }
 
 fn find_counters(served: &Served) -> bool {
     let setup = &served.setup;
     if setup.counters.get().is_none() && served.has_mutexes() {
-        setup.counters.set(Counters::find(&served.sqlite, setup.module, setup.mutexes.memory.get().addr()));
+        let find = || Counters::find(&served.sqlite, setup.module, setup.mutexes.memory.get().addr());
+        setup.counters.set(threads::in_part(served.part(), find));
     }
     setup.counters.get().is_some()
 }
@@ -143,76 +152,90 @@ fn settle(served: &'static Served) {
     served.phase.set(Phase::Settled);
     if served.mode.get() == Mode::Ledger {
         // Those that were made while it was shut down.
-        status::reset(status::resets(served));
+        status::reset(served, status::take_resets(served));
     }
     setup.choices.set(setup.choices.get().verified(sqlite, setup.module));
     let mode = choose_mode(served);
-    match mode {
-        Mode::Wrapped => {}
-        Mode::Ledger | Mode::Off => sqlite.switch(SQLITE_CONFIG_MEMSTATUS, false),
-        // Someone has to count, even in a build whose default is not to.
-        _ => sqlite.switch(SQLITE_CONFIG_MEMSTATUS, true),
-    }
-    if served.is_first() {
-        set_methods(served, &METHODS);
-        setup.is_plain.set(true);
-    }
     served.mode.set(mode);
+    if mode != Mode::Wrapped {
+        setup.memstatus_before.set(Some(setup.choices.get().memstatus));
+        // Someone has to count, even in a build whose default is not to.
+        sqlite.switch(SQLITE_CONFIG_MEMSTATUS, !served.is_uncounted());
+    }
+    setup.is_plain.set(served.is_uncounted());
+    pressure::set_terms(served.part(), sqlite.manages_memory, !served.is_uncounted());
     if settings::get().wants_owners() {
         table::start_tracking();
     }
     mutexes::settle(served);
 }
 
-/// Leaves the rest of the table, where the program may have put an `xInit` in front of ours.
-fn set_methods(served: &Served, methods: &sqlite3_mem_methods) {
-    if let Some(mut found) = served.sqlite.allocator() {
-        (found.xMalloc, found.xFree, found.xRealloc) = (methods.xMalloc, methods.xFree, methods.xRealloc);
-        served.sqlite.set_allocator(&found);
+/// Leaves SQLite as it was before our `xInit`, unless it is so already or is still initialized.
+fn undo(served: &Served) {
+    let is_started = matches!(served.phase.get(), Phase::Starting | Phase::Settled | Phase::Stalled | Phase::Running);
+    if !is_started || served.sqlite.allocator().is_none() {
+        return;
+    }
+    let is_settled = served.phase.get() != Phase::Starting;
+    served.phase.set(Phase::Attaching);
+    if is_settled {
+        status::show_all(served);
+    }
+    page_cache::restore(served);
+    mutexes::restore(served);
+    if let Some(memstatus) = served.setup.memstatus_before.take() {
+        served.sqlite.switch(SQLITE_CONFIG_MEMSTATUS, memstatus);
+    }
+    release_part(served);
+    control::stop();
+    served.phase.set(Phase::Idle);
+}
+
+fn release_part(served: &Served) {
+    served.stop_being_plain();
+    served.setup.shown.limits.set(None);
+    pressure::set_limits(served.part(), Limits::NONE);
+    pressure::set_terms(served.part(), false, true);
+}
+
+/// Stands in for the page cache's `xShutdown`, which is the first to be called. The program's finds SQLite as on stock.
+///
+/// # Safety
+/// As for that.
+pub unsafe fn shut_cache_down(served: &Served, argument: *mut c_void) {
+    undo(served);
+    if let Some(shutdown) = served.setup.page_cache.get().xShutdown {
+        // SAFETY: SQLite's call, passed on.
+        unsafe { shutdown(argument) };
     }
 }
 
 /// Our `xShutdown`.
 pub fn shutdown(served: &Served) {
-    let sqlite = &served.sqlite;
-    if served.phase.get() != Phase::Idle
-        && let Some(found) = sqlite.allocator()
-    {
-        served.phase.set(Phase::Attaching);
-        if served.is_first() {
-            status::show_all(served);
-        }
-        page_cache::restore(served);
-        mutexes::restore(served);
-        sqlite.switch(SQLITE_CONFIG_MEMSTATUS, served.setup.choices.get().memstatus);
-        if methods::are_ours(&found) {
-            set_methods(served, &METHODS_ASIDE);
-        }
-        step_down(served);
-        served.phase.set(Phase::Idle);
-    }
-    control::stop();
+    undo(served);
+    control::trim();
+}
+
+/// Stands in for `xMutexEnd`.
+///
+/// # Safety
+/// As for that.
+pub unsafe fn end_mutexes(served: &Served) -> c_int {
+    undo(served);
+    // SAFETY: SQLite's call, passed on.
+    served.setup.mutexes.original.get().xMutexEnd.map_or(SQLITE_OK, |end| unsafe { end() })
 }
 
 /// For a copy whose module is gone.
 #[cfg(feature = "interpose")]
 pub fn forget(served: &Served) {
-    if served.is_first() {
-        crate::allocator::library_block::release();
-        // What it leaked is no part of the next copy's use.
-        crate::pagecache::pool::reclaim::release_at_least(usize::MAX);
-        let ledger = &crate::allocator::LEDGER;
-        ledger.set_aside(ledger.figures(None).bytes - ledger.aside());
-    }
-    step_down(served);
+    let part = served.part();
+    crate::allocator::library_block::release(part);
+    crate::pagecache::pool::reclaim::release_at_least(part, usize::MAX);
+    release_part(served);
+    crate::allocator::LEDGER.forget(part);
     if served.phase.get() == Phase::Running {
         control::stop();
     }
     served.phase.set(Phase::Unloaded);
-}
-
-fn step_down(served: &Served) {
-    if served.step_down() {
-        pressure::set_limits(Limits::NONE);
-    }
 }

@@ -1,6 +1,6 @@
 //! Keeps our figures in SQLite's own [counters](super::counters), so that its functions return them.
 
-use super::served::{Mode, Pages, Served};
+use super::served::{Mode, Pages, Phase, Served};
 use crate::allocator::LEDGER;
 use crate::ffi::{
     SQLITE_STATUS_MALLOC_COUNT, SQLITE_STATUS_MALLOC_SIZE, SQLITE_STATUS_MEMORY_USED, SQLITE_STATUS_PAGECACHE_OVERFLOW,
@@ -21,14 +21,14 @@ const MEMORY: [(c_int, Mark); 3] = [
 /// A value for each of those codes.
 pub type Memory = [Status; MEMORY.len()];
 
-/// The ledger's figures, less the bytes of other copies.
-pub fn memory() -> Memory {
-    let (figures, aside) = (LEDGER.figures(None), LEDGER.aside());
-    let bytes = ((figures.bytes - aside).max(0), (figures.peak_bytes - aside).max(0));
-    [bytes, (figures.blocks, figures.peak_blocks), (0, figures.largest_request)]
+#[inline]
+pub fn memory(served: &Served) -> Memory {
+    let figures = LEDGER.figures(Some(served.part()));
+    [(figures.bytes, figures.peak_bytes), (figures.blocks, figures.peak_blocks), (0, figures.largest_request)]
 }
 
 /// Its malloc mutex is held.
+#[inline]
 pub fn show_memory(served: &Served, memory: Memory) {
     let Some(table) = served.setup.counters.get() else { return };
     for ((code, _), status) in MEMORY.into_iter().zip(memory) {
@@ -37,19 +37,24 @@ pub fn show_memory(served: &Served, memory: Memory) {
     served.setup.shown.memory.set(memory);
 }
 
-/// The high-water marks that the program has reset since they were shown. Its malloc mutex is held.
-pub fn resets(served: &Served) -> [Option<Mark>; MEMORY.len()] {
-    let Some(table) = served.setup.counters.get() else { return [None; _] };
-    let shown = served.setup.shown.memory.get();
-    core::array::from_fn(|index| {
-        let (code, mark) = MEMORY[index];
-        (table.get(code).1 as usize != shown[index].1 as usize).then_some(mark)
-    })
+/// A bit for each high-water mark that the program has reset since it was shown or last asked for. Its malloc mutex is
+/// held.
+#[inline]
+pub fn take_resets(served: &Served) -> u8 {
+    let Some(table) = served.setup.counters.get() else { return 0 };
+    let (shown, mut resets) = (served.setup.shown.memory.get(), 0);
+    for (index, (code, _)) in MEMORY.into_iter().enumerate() {
+        resets |= u8::from(table.get(code).1 as usize != shown[index].1 as usize) << index;
+    }
+    if resets != 0 {
+        served.setup.shown.memory.set(MEMORY.map(|(code, _)| table.get(code)));
+    }
+    resets
 }
 
-pub fn reset(marks: [Option<Mark>; MEMORY.len()]) {
-    for mark in marks.into_iter().flatten() {
-        LEDGER.figures(Some(mark));
+pub fn reset(served: &Served, resets: u8) {
+    for (_, (_, mark)) in MEMORY.into_iter().enumerate().filter(|(index, _)| resets >> index & 1 == 1) {
+        LEDGER.reset(Some(served.part()), mark);
     }
 }
 
@@ -63,25 +68,26 @@ pub fn show_pages(served: &Served) {
     if !shown.counts_pages.get() {
         return;
     }
-    let (ours, our_most) = counters::overflow(true);
+    let (ours, our_most, our_largest) = counters::take_overflow(served.part());
     let theirs = both - shown.page_bytes.replace(ours);
     table.set(SQLITE_STATUS_PAGECACHE_OVERFLOW, (theirs + ours, most.max(theirs + our_most)));
     let (now, largest) = table.get(SQLITE_STATUS_PAGECACHE_SIZE);
-    table.set(SQLITE_STATUS_PAGECACHE_SIZE, (now, largest.max(counters::largest_overflow(true))));
+    table.set(SQLITE_STATUS_PAGECACHE_SIZE, (now, largest.max(our_largest)));
 }
 
 /// For a copy that is shutting down. Its figures can still be read afterwards, with no mutex.
 pub fn show_all(served: &Served) {
     if served.mode.get() == Mode::Ledger {
-        show_memory(served, memory());
+        show_memory(served, memory(served));
     }
     show_pages(served);
 }
 
 /// `sqlite3_release_memory`, if the pages are ours. It does nothing unless SQLite was built to manage memory.
 pub fn release_memory(served: &Served, bytes: c_int) -> Option<c_int> {
-    if !served.is_first() || served.pages.get() != Pages::Sqalloc || !served.sqlite.manages_memory {
+    if served.phase.get() != Phase::Running || served.pages.get() != Pages::Sqalloc || !served.sqlite.manages_memory {
         return None;
     }
-    Some(reclaim::release_at_least(bytes.try_into().unwrap_or(usize::MAX)).try_into().unwrap_or(c_int::MAX))
+    let released = reclaim::release_at_least(served.part(), bytes.try_into().unwrap_or(usize::MAX));
+    Some(released.try_into().unwrap_or(c_int::MAX))
 }

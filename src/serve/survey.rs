@@ -5,7 +5,7 @@ use super::served::{Mode, Served, Standing};
 use super::{marks, registry, sqlite};
 use crate::allocator::control;
 use crate::os::loader::{self, Module};
-use crate::{settings, slot};
+use crate::settings;
 use core::ffi::CStr;
 use core::sync::atomic::Ordering::Relaxed;
 
@@ -83,13 +83,12 @@ fn hides_sqlite(module: Module) -> bool {
 fn finding_for(served: &Served) -> Finding<'_> {
     let has_run_without_us = || served.is_loaded() && served.sqlite.blocks().1 > 0;
     // A wrapper that does not call our `xInit` shows only in that someone has allocated from us.
-    let is_sole_user = registry::all().count() == 1 && control::has_served() && !slot::is_in_use();
-    if !served.setup.has_started.get() && is_sole_user && has_run_without_us() {
+    if served.mode.get() == Mode::Unused && served.has_allocated() && !served.setup.has_run.get() {
         served.mode.set(Mode::Wrapped);
     }
     let (obstacle, may_run) = match served.standing.get() {
         // Its table calls our `xInit`, and nothing else of ours.
-        _ if served.mode.get() == Mode::Wrapped && !control::has_served() => {
+        _ if served.mode.get() == Mode::Wrapped && !served.has_allocated() => {
             (OWN_ALLOCATOR, !served.setup.choices.get().memstatus)
         }
         _ if served.mode.get() != Mode::Unused => {

@@ -7,7 +7,7 @@ use crate::ffi::{
     MAX_REQUEST, SQLITE_CONFIG_GETMALLOC, SQLITE_CONFIG_MALLOC, SQLITE_CONFIG_MEMSTATUS, SQLITE_ERROR, SQLITE_MISUSE,
     SQLITE_OK, SQLITE_STATUS_MALLOC_COUNT, sqlite3_mem_methods,
 };
-use crate::ledger::{self, Limit, Status};
+use crate::ledger::{self, Limit, Part, Status};
 use core::ffi::{c_int, c_void};
 use core::ptr::{self, NonNull};
 
@@ -31,7 +31,7 @@ pub unsafe fn config(option: c_int, argument: *mut c_void) -> c_int {
 /// For when [`state::is_plain`].
 #[inline(always)]
 pub fn malloc_plainly(size: u64) -> *mut c_void {
-    if size > MAX_REQUEST as u64 { ptr::null_mut() } else { Block::raw(calls::allocate(size as usize)) }
+    if size > MAX_REQUEST as u64 { ptr::null_mut() } else { Block::raw(calls::allocate(size as usize, Part::ALONE)) }
 }
 
 /// Allocates too, if `block` is null, and frees if `size` is 0.
@@ -47,8 +47,10 @@ pub unsafe fn realloc(block: *mut c_void, size: u64) -> *mut c_void {
         }
         // SAFETY: a block is from the slot's methods, and the size is in range.
         (block, Some(custom)) => unsafe { custom.resize(block, size as usize) },
-        // SAFETY: the block is from the slot's methods, which are ours.
-        (Some(block), None) => Block::raw(unsafe { calls::resize(Block::at(block), size as usize, |size| size) }),
+        (Some(block), None) => {
+            // SAFETY: the block is from the slot's methods, which are ours.
+            Block::raw(unsafe { calls::resize(Block::at(block), size as usize, Part::ALONE, |size| size) })
+        }
         (None, None) => malloc_plainly(size),
     }
 }
@@ -58,7 +60,7 @@ pub unsafe fn free(block: *mut c_void) {
         // SAFETY: the block is from the slot's methods.
         (Some(block), Some(custom)) => unsafe { custom.free(block) },
         // SAFETY: the block is from the slot's methods, which are ours.
-        (Some(block), None) => unsafe { calls::free(Block::at(block)) },
+        (Some(block), None) => unsafe { calls::free(Block::at(block), Part::ALONE) },
         (None, _) => {}
     }
 }

@@ -1,7 +1,7 @@
 //! Calls a program's own methods as SQLite would: with MEMSTATUS on, one at a time and counted.
 
 use crate::ffi::sqlite3_mem_methods;
-use crate::ledger::{Change, Ledger};
+use crate::ledger::{Change, Ledger, Part};
 use crate::os::lock::Lock;
 use core::ffi::{c_int, c_void};
 use core::ptr::{self, NonNull};
@@ -56,8 +56,12 @@ impl Custom {
         if serial.is_none() || old_size == size.into() {
             return call();
         }
-        let change =
-            Change { bytes: i64::from(size) - old_size, blocks: old.is_none().into(), request: request as i64 };
+        let change = Change {
+            part: Part::ALONE,
+            bytes: i64::from(size) - old_size,
+            blocks: old.is_none().into(),
+            request: request as i64,
+        };
         // SAFETY: the block just came from these methods.
         let measured = || NonNull::new(call()).map(|new| (new.as_ptr(), unsafe { self.size(new) } - old_size));
         CUSTOM_LEDGER.attempt(None, change, measured).unwrap_or(ptr::null_mut())
@@ -67,7 +71,8 @@ impl Custom {
         let serial = MEMSTATUS.load(Relaxed).then(|| SERIAL.lock());
         if serial.is_some() {
             // SAFETY: the block is live, and from these methods.
-            CUSTOM_LEDGER.book(None, Change { bytes: -unsafe { self.size(block) }, blocks: -1, request: 0 });
+            let bytes = -unsafe { self.size(block) };
+            CUSTOM_LEDGER.book(None, Change { part: Part::ALONE, bytes, blocks: -1, request: 0 });
         }
         // SAFETY: as above, and the caller gives it up.
         unsafe { (self.free)(block.as_ptr()) }

@@ -4,10 +4,9 @@
 //! methods go through [`custom`](super::custom).
 
 use super::custom::{CUSTOM_LEDGER, Custom, MEMSTATUS, SERIAL};
-use crate::allocator::methods::{self, METHODS};
-use crate::allocator::{LEDGER, pressure};
+use crate::allocator::{LEDGER, methods, pressure};
 use crate::ffi::{SQLITE_ERROR, SQLITE_MISUSE, SQLITE_OK, sqlite3_mem_methods};
-use crate::ledger::{Figures, Limits, Mark};
+use crate::ledger::{Figures, Ledger, Limits, Mark, Part};
 use crate::os::cell::ConfigCell;
 use crate::os::lock::{ForkLock, Lock, Turnstile};
 use crate::settings;
@@ -46,7 +45,7 @@ pub fn is_plain() -> bool {
 }
 
 pub fn get_methods() -> sqlite3_mem_methods {
-    TABLE.get().map_or(METHODS, |custom| custom.table)
+    TABLE.get().map_or(methods::of(Part::ALONE), |custom| custom.table)
 }
 
 /// # Safety
@@ -55,7 +54,7 @@ pub unsafe fn set_methods(table: sqlite3_mem_methods) -> c_int {
     let Some(custom) = Custom::new(table) else { return SQLITE_MISUSE };
     // SAFETY: the caller's promise.
     unsafe { TABLE.set(Some(custom)) };
-    IS_CUSTOM.store(!methods::are_ours(&table), Relaxed);
+    IS_CUSTOM.store(!methods::are_of(Part::ALONE, &table), Relaxed);
     SQLITE_OK
 }
 
@@ -108,17 +107,20 @@ pub fn change_limits(change: impl FnOnce(Limits) -> Limits) -> Limits {
     *stored = change(prior).capped(caps);
     // As in SQLite, without MEMSTATUS a program's limits are kept but do nothing.
     let counted_by_allocator = custom().is_none() && MEMSTATUS.load(Relaxed);
-    CUSTOM_LEDGER.set_hard_limits(stored.hard, 0);
+    CUSTOM_LEDGER.set_hard_limit(None, stored.hard);
     if *stored != prior {
-        pressure::set_limits(if counted_by_allocator { *stored } else { Limits::NONE });
+        pressure::set_limits(Part::ALONE, if counted_by_allocator { *stored } else { Limits::NONE });
     }
     prior
 }
 
 pub fn figures(reset: Option<Mark>) -> Figures {
+    fn read<C>(ledger: &Ledger<C>, reset: Option<Mark>) -> Figures {
+        reset.map_or_else(|| ledger.figures(Some(Part::ALONE)), |mark| ledger.reset(Some(Part::ALONE), mark))
+    }
     match custom() {
-        None if MEMSTATUS.load(Relaxed) => LEDGER.figures(reset),
+        None if MEMSTATUS.load(Relaxed) => read(&LEDGER, reset),
         None => Figures::default(),
-        Some(_) => CUSTOM_LEDGER.figures(reset),
+        Some(_) => read(&CUSTOM_LEDGER, reset),
     }
 }

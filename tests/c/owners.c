@@ -152,18 +152,7 @@ static void runaways_beside_good_clients(void) {
   CHECK_THAT(failures, ==, 0);
 }
 
-static char logged[400];
-
-static void remember(void *unused, int code, const char *message) {
-  (void)unused;
-  if (code != SQLITE_NOMEM || !strstr(message, "sqalloc")) return;
-  /* SQLite forbids it, but survives it. */
-  sqlite3_free(sqlite3_malloc(100000));
-  snprintf(logged, sizeof logged, "%s", message);
-}
-
 static void a_greedy_connection_fails_alone(void) {
-  OK(sqlite3_config(SQLITE_CONFIG_LOG, remember, NULL));
   make_file("a.db", 4096, 1024);
   CHECK_THAT(sqalloc_connection_limit(-1), ==, 4 * MIB);
   sqlite3 *innocent = open_database("a.db"), *greedy = open_database(":memory:");
@@ -174,7 +163,7 @@ static void a_greedy_connection_fails_alone(void) {
   sqlite3_finalize(large);
   sqalloc_refusal last = last_refusal();
   CHECK(last.cause == SQALLOC_CAUSE_OWNERS_LIMIT && last.limit == 4 * MIB && last.request == 900000 && last.unix_millis > 1e12);
-  CHECK(strcmp(last.owner, ":memory:") == 0 && strstr(logged, "connection's limit of 4194304 to :memory:"));
+  CHECK(strcmp(last.owner, ":memory:") == 0);
   CHECK(strcmp(last.sql, getenv("SQALLOC_TRACE_SQL") ? "SELECT randomblob(900000)" : "") == 0);
   CHECK(named(":memory:").peak <= 4 * MIB && named(":memory:").in_use > 3 * MIB && named(":memory:").refusals > 0);
   for (int i = 0; i < 20; i++) OK(try_sql(innocent, "SELECT length(group_concat(hex(body))) FROM t WHERE id%8=3"));

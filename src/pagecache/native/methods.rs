@@ -137,7 +137,7 @@ extern "C" fn fetch_slowly(user: User<Cache>, key: c_uint, create: c_int) -> *mu
         None => miss(inside, key, Need::of(create)?, &mut is_overdrawn),
     });
     if is_overdrawn {
-        reclaim::keep_to_bounds(Cache::IS_NATIVE);
+        reclaim::keep_to_bounds(user.part(), Cache::IS_NATIVE);
     }
     Page::handle(page)
 }
@@ -185,7 +185,7 @@ extern "C" fn unpin_slowly(user: User<Cache>, page: Page, discard: c_int) {
         ends_transaction
     });
     if ends_transaction {
-        reclaim::keep_to_bounds(Cache::IS_NATIVE);
+        reclaim::keep_to_bounds(user.part(), Cache::IS_NATIVE);
     }
 }
 

@@ -6,11 +6,10 @@
 
 use super::page::{LOOSE, Layout, Page};
 use super::slab::{MAX_SLOTS, Slab};
-use crate::allocator::{calls, control, wipe};
+use crate::allocator::{calls, control, threads, wipe};
 use crate::backends::block::Block;
 use crate::backends::fault;
 use crate::backends::heap::Use;
-use crate::ledger::Change;
 use crate::owners::table;
 use crate::pagecache::counters::Tally;
 use crate::pagecache::ownership::Refunds;
@@ -71,7 +70,7 @@ impl DeferredFrees {
         }
         if self.pages > 0 {
             let pages = self.pages as i64;
-            calls::book(Change { bytes: -pages * self.stride as i64, blocks: -pages, request: 0 });
+            calls::book(-pages * self.stride as i64, -pages);
         }
     }
 }
@@ -91,7 +90,7 @@ impl Store {
             first_spare: None,
             spares: 0,
             deferred: DeferredFrees::default(),
-            tally: Tally::new(stride),
+            tally: Tally::new(stride, threads::part()),
         }
     }
 
@@ -158,7 +157,7 @@ impl Store {
     }
 
     fn cut(&mut self, slab: Slab) -> Option<Page> {
-        if !calls::book(Change { bytes: self.stride as i64, blocks: 1, request: self.stride as i64 }) {
+        if !calls::book(self.stride as i64, 1) {
             self.retire_if_unused(slab);
             self.take_deferred().free();
             return None;
@@ -218,7 +217,7 @@ impl Store {
         if page.slot == LOOSE {
             self.loose -= 1;
             // SAFETY: `allocate_loose` made the page at the start of a block.
-            return unsafe { calls::free(Block::at(page.buffer().cast())) };
+            return unsafe { calls::free(Block::at(page.buffer().cast()), threads::part()) };
         }
         // SAFETY: the caller's promise, and `cut` made the page in that slot.
         let slab = unsafe {

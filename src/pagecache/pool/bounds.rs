@@ -2,6 +2,7 @@
 
 use super::{quota, registry};
 use crate::allocator::pressure;
+use crate::ledger::Part;
 use crate::owners::payer::Payer;
 use crate::pagecache::policy::balance::{self, Bounds, UNBOUNDED};
 use crate::pagecache::policy::tuning::TUNING;
@@ -60,8 +61,14 @@ pub fn pinned_beyond_shares(bounds: Bounds) -> usize {
     usages.map(|usage| usage.pinned.saturating_sub(balance::share(usage.asked, bounds.tightest()))).sum()
 }
 
-pub fn idle_bytes() -> usize {
-    registry::entries().map(registry::Entry::usage).map(|usage| usage.held.saturating_sub(usage.pinned)).sum()
+/// The part whose own soft limit has no room for `bytes` more, if that is the one that is passed the most.
+pub fn part_at_soft_limit(bytes: usize) -> Option<Part> {
+    pressure::part_at_soft_limit(bytes + quota::total_promised())
+}
+
+pub fn idle_bytes(part: Option<Part>) -> usize {
+    let usages = registry::entries().filter(|entry| entry.is_in(part)).map(registry::Entry::usage);
+    usages.map(|usage| usage.held.saturating_sub(usage.pinned)).sum()
 }
 
 /// By how much the tighter of the size and the soft limit is passed.

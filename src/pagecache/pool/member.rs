@@ -7,7 +7,9 @@ use super::request::{Outcome, Pick, Request};
 use super::stranded::WriteOff;
 use super::{bounds, clock, quota};
 use crate::allocator::calls;
+use crate::allocator::threads::{self, in_part};
 use crate::backends::block::Block;
+use crate::ledger::Part;
 use crate::os::lock::Passage;
 use crate::os::thread;
 use crate::pagecache::array::Blocks;
@@ -55,6 +57,8 @@ pub struct Member {
     /// Whether a short wait for the user is in vain, since it is stopped or is itself waiting for room.
     pub(super) is_stuck: AtomicBool,
     is_native: bool,
+    /// That of its SQLite. Whichever thread works on the cache, does so in this part.
+    part: Part,
     evict: fn(Handle, Request, Evictor) -> Outcome,
     /// The user sets it before any reclaimer can come.
     entry: Cell<Option<&'static Entry>>,
@@ -102,7 +106,7 @@ impl Handle {
 
     /// Meets as much of a request as it can, a batch for each time that it gets into the cache.
     pub(super) fn evict(self, request: Request, evictor: Evictor) -> Outcome {
-        (self.member().evict)(self, request, evictor)
+        in_part(self.member().part, || (self.member().evict)(self, request, evictor))
     }
 
     /// # Safety
@@ -160,7 +164,7 @@ impl Handle {
             registry::give(entry);
         }
         // SAFETY: the caller's promise, and `create` made the block.
-        unsafe { calls::free(Block::at(self.0.cast())) };
+        unsafe { calls::free(Block::at(self.0.cast()), self.member().part) };
     }
 }
 
@@ -194,12 +198,14 @@ fn evict<C: Evict>(handle: Handle, mut request: Request, evictor: Evictor) -> Ou
 
 /// Returns what SQLite is to hold, or gives the cache back if there is no memory for that.
 pub fn create<C: Evict>(cache: C) -> Result<*mut c_void, C> {
-    let Some(block) = calls::allocate(size_of::<Pooled<C>>()) else { return Err(cache) };
+    let part = threads::part();
+    let Some(block) = calls::allocate(size_of::<Pooled<C>>(), part) else { return Err(cache) };
     let member = Member {
         lock: BiasedLock::new(),
         mailbox: Mailbox::new(),
         is_stuck: AtomicBool::new(false),
         is_native: C::IS_NATIVE,
+        part,
         evict: evict::<C>,
         entry: Cell::new(None),
         write_off: Cell::new(None),
@@ -221,10 +227,17 @@ impl<C: Evict> User<C> {
     }
 
     #[inline(always)]
+    pub fn part(&self) -> Part {
+        self.0.member().part
+    }
+
+    #[inline(always)]
     pub fn with<T>(&self, work: impl FnOnce(&mut Inside<'_, C>) -> T) -> T {
-        let _guard = self.0.member().lock.try_enter().unwrap_or_else(|| self.0.reopen());
-        // SAFETY: the type's invariant, and the lock is held.
-        work(&mut unsafe { self.0.inside() })
+        in_part(self.part(), || {
+            let _guard = self.0.member().lock.try_enter().unwrap_or_else(|| self.0.reopen());
+            // SAFETY: the type's invariant, and the lock is held.
+            work(&mut unsafe { self.0.inside() })
+        })
     }
 
     /// The same, unless a reclaimer has been here. It makes no call, so the fast paths need no stack frame.
@@ -247,10 +260,12 @@ impl<C: Evict> User<C> {
         self.0.revive();
         // SAFETY: the type's invariant, and the lock is held.
         let mut inside = unsafe { self.0.inside::<C>() };
-        destroy(&mut inside);
-        inside.demand.forget();
-        // SAFETY: it is dropped once, and only the member is used afterwards.
-        unsafe { ptr::from_mut(inside.cache).drop_in_place() };
+        in_part(member.part, || {
+            destroy(&mut inside);
+            inside.demand.forget();
+            // SAFETY: it is dropped once, and only the member is used afterwards.
+            unsafe { ptr::from_mut(inside.cache).drop_in_place() };
+        });
         let is_last = member.entry.get().is_none_or(|entry| {
             entry.quota.end();
             entry.claim.leave()
@@ -280,7 +295,7 @@ impl<C: Evict> Inside<'_, C> {
         if self.entry().is_none() && self.cache.is_evictable() {
             let entry = registry::take()?;
             self.handle.member().entry.set(Some(entry));
-            entry.occupy(self.handle.0.as_ptr().cast(), clock::now());
+            entry.occupy(self.handle.0.as_ptr().cast(), self.handle.member().part, clock::now());
         }
         self.entry()
     }

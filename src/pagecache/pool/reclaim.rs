@@ -7,8 +7,9 @@ use super::registry::{self, Entry};
 use super::request::{IfBusy, Pick, Request};
 use super::visit::visit;
 use super::{bounds, clock, quota};
-use crate::allocator::LEDGER;
-use crate::allocator::pressure::{self, Cause, MARGIN, Relieved};
+use crate::allocator::pressure::{self, Cause, HardLimit, MARGIN, Relieved};
+use crate::allocator::threads;
+use crate::ledger::Part;
 use crate::pagecache::counters;
 use crate::pagecache::policy::balance::{self, Bounds, Usage};
 use crate::pagecache::policy::tuning::TUNING;
@@ -33,6 +34,8 @@ enum Keep {
 struct Sweep {
     request: Request,
     if_busy: IfBusy,
+    /// The one whose caches are visited, if not all are.
+    part: Option<Part>,
     bound: usize,
     done: Relieved,
     /// What busy caches have been left to evict.
@@ -42,7 +45,11 @@ struct Sweep {
 impl Sweep {
     fn new(pick: Pick, if_busy: IfBusy) -> Self {
         let bound = bounds::of(true, None).tightest();
-        Self { request: Request::new(0, pick), if_busy, bound, done: Relieved::default(), posted: 0 }
+        Self { request: Request::new(0, pick), if_busy, part: None, bound, done: Relieved::default(), posted: 0 }
+    }
+
+    fn within(self, part: Option<Part>) -> Self {
+        Self { part, ..self }
     }
 
     fn kept(&self, keep: Keep, usage: Usage) -> usize {
@@ -78,7 +85,7 @@ impl Sweep {
     }
 
     fn is_victim(&mut self, entry: &Entry, keep: Keep) -> bool {
-        if !entry.may_have_pages_of(self.request.owner()) {
+        if !entry.is_in(self.part) || !entry.may_have_pages_of(self.request.owner()) {
             return false;
         }
         self.done.is_pending |= entry.freeing.load(Relaxed) > 0;
@@ -121,12 +128,12 @@ impl Sweep {
     }
 }
 
-/// Evicts idle pages until that frees `bytes`, from any thread, and returns how many bytes it was.
-pub fn release_at_least(bytes: usize) -> usize {
-    Sweep::new(Pick::Coldest, IfBusy::Wait).in_order(bytes).bytes
+/// Evicts one SQLite's idle pages until that frees `bytes`, from any thread, and returns how many bytes it was.
+pub fn release_at_least(part: Part, bytes: usize) -> usize {
+    Sweep::new(Pick::Coldest, IfBusy::Wait).within(Some(part)).in_order(bytes).bytes
 }
 
-/// The same, but it stops before it would free more.
+/// The same for all, but it stops before it would free more.
 pub fn release_at_most(bytes: usize) -> usize {
     let mut sweep = Sweep::new(Pick::Coldest, IfBusy::Wait);
     sweep.request.rounds_up = false;
@@ -151,14 +158,16 @@ pub fn set_cache_size(bytes: u64) -> u64 {
 
 /// For a cache's user, outside it, once it may have passed a bound or unpinned pages that were beyond one.
 #[inline]
-pub fn keep_to_bounds(is_native: bool) {
-    let bounds = bounds::of(is_native, None);
-    if bounds::is_size_overrun(bounds) {
-        keep_to_size(bounds, IfBusy::Post);
-    }
-    if bounds::is_soft_overrun(bounds, 0) {
-        keep_to_soft_limit(bounds, 0);
-    }
+pub fn keep_to_bounds(part: Part, is_native: bool) {
+    threads::in_part(part, || {
+        let bounds = bounds::of(is_native, None);
+        if bounds::is_size_overrun(bounds) {
+            keep_to_size(bounds, IfBusy::Post);
+        }
+        if bounds::is_soft_overrun(bounds, 0) {
+            keep_to_soft_limit(bounds, 0);
+        }
+    });
 }
 
 #[inline(never)]
@@ -175,25 +184,26 @@ fn keep_to_size(bounds: Bounds, if_busy: IfBusy) {
 /// Makes room for `bytes` more, as far as that leaves the caches their reserve.
 #[inline(never)]
 fn keep_to_soft_limit(bounds: Bounds, bytes: usize) -> Relieved {
-    let reserve = TUNING.soft_reserve_bytes;
+    let (reserve, part) = (TUNING.soft_reserve_bytes, bounds::part_at_soft_limit(bytes));
     let beyond_reserve = |held: usize| held.checked_sub(reserve).filter(|&rest| rest > MARGIN);
-    let Some(most) = beyond_reserve(quota::total()).and_then(|_| beyond_reserve(bounds::idle_bytes())) else {
+    let Some(most) = beyond_reserve(quota::total()).and_then(|_| beyond_reserve(bounds::idle_bytes(part))) else {
         return Relieved::default();
     };
-    Sweep::new(Pick::BySlab, IfBusy::Post).in_order(bounds::excess_over_soft(bounds, bytes).min(most))
+    Sweep::new(Pick::BySlab, IfBusy::Post).within(part).in_order(bounds::excess_over_soft(bounds, bytes).min(most))
 }
 
 /// Makes room for `bytes`.
 pub fn relieve(bytes: usize, cause: Cause) -> Relieved {
-    let hard = || usize::try_from(pressure::limits().hard).unwrap_or(usize::MAX);
+    let hard = || usize::try_from(pressure::limits(threads::part()).hard).unwrap_or(usize::MAX);
     match cause {
         Cause::Owner(owner) => Sweep::new(Pick::OfOwner(owner), IfBusy::Wait).in_order(bytes),
         Cause::LoweredLimit => {
             let reserve = if hard() == 0 { 0 } else { balance::hard_reserve(&TUNING, hard()) };
-            Sweep::new(Pick::Coldest, IfBusy::WaitThenPost).with_reserve(bytes, 0, reserve)
+            let sweep = Sweep::new(Pick::Coldest, IfBusy::WaitThenPost).within(bounds::part_at_soft_limit(0));
+            sweep.with_reserve(bytes, 0, reserve)
         }
         Cause::SoftLimit { is_strict: true } => {
-            let mut sweep = Sweep::new(Pick::BySlab, IfBusy::Post);
+            let mut sweep = Sweep::new(Pick::BySlab, IfBusy::Post).within(bounds::part_at_soft_limit(bytes));
             sweep.pass(Keep::Share, bytes);
             sweep.pass(Keep::Floor, bytes);
             sweep.done
@@ -201,22 +211,25 @@ pub fn relieve(bytes: usize, cause: Cause) -> Relieved {
         Cause::SoftLimit { is_strict: false } => {
             let bounds = bounds::of(false, None);
             let may_help = quota::total() > TUNING.soft_reserve_bytes && bounds::is_soft_overrun(bounds, bytes);
-            if may_help && !is_beyond_help(bytes, hard()) {
+            if may_help && !is_beyond_help(bytes) {
                 return keep_to_soft_limit(bounds, bytes);
             }
             Relieved::default()
         }
-        Cause::NoRoom | Cause::NoPage if is_beyond_help(bytes, hard()) => Relieved::default(),
+        Cause::NoRoom | Cause::NoPage if is_beyond_help(bytes) => Relieved::default(),
         Cause::NoRoom | Cause::NoPage => {
             let reserve = if cause == Cause::NoPage { 0 } else { balance::hard_reserve(&TUNING, hard()) };
-            Sweep::new(Pick::BySlab, IfBusy::Wait).with_reserve(bytes, MARGIN, reserve)
+            // If no limit is near, it is the system that refuses, and any pages help.
+            let is_near = |limit: &HardLimit| limit.in_use + (bytes + MARGIN) as i64 >= limit.bytes;
+            let part = pressure::hard_limit().filter(is_near).and_then(|limit| limit.part);
+            Sweep::new(Pick::BySlab, IfBusy::Wait).within(part).with_reserve(bytes, MARGIN, reserve)
         }
     }
 }
 
 /// Whether a hard limit would refuse the request even with no page left. It must not cost the caches their pages.
-fn is_beyond_help(bytes: usize, hard: usize) -> bool {
-    let in_use = usize::try_from(LEDGER.estimate() - LEDGER.aside()).unwrap_or(0);
-    let pages = || quota::total() + registry::entries().map(|entry| entry.freeing.load(Relaxed)).sum::<usize>();
-    hard > 0 && in_use.saturating_sub(pages() + MARGIN).saturating_add(bytes) >= hard
+fn is_beyond_help(bytes: usize) -> bool {
+    let Some(limit) = pressure::hard_limit() else { return false };
+    let pages = quota::total() + registry::entries().map(|entry| entry.freeing.load(Relaxed)).sum::<usize>();
+    (limit.in_use - (pages + MARGIN) as i64).max(0) + bytes as i64 >= limit.bytes
 }

@@ -5,6 +5,8 @@
 use super::claim::Claim;
 use super::clock;
 use super::quota::Quota;
+use crate::ledger::Part;
+use crate::os::cell::EnumCell;
 use crate::os::memory;
 use crate::os::sync::AtomicU64;
 use crate::owners::table::NOBODY;
@@ -23,6 +25,7 @@ pub struct Entry {
     pub claim: Claim,
     /// Valid for whoever has claimed the claim.
     pub member: AtomicPtr<()>,
+    part: EnumCell<Part>,
     pub quota: Quota,
     /// The bytes that have been evicted from it, and are not yet freed.
     pub freeing: AtomicUsize,
@@ -64,6 +67,7 @@ impl Entry {
         Self {
             claim: Claim(AtomicU8::new(0)),
             member: AtomicPtr::new(ptr::null_mut()),
+            part: EnumCell::new(Part::ALONE),
             quota: Quota::new(),
             freeing: AtomicUsize::new(0),
             page_bytes: AtomicUsize::new(0),
@@ -81,7 +85,8 @@ impl Entry {
     }
 
     /// For a vacant one that the caller has taken.
-    pub fn occupy(&self, member: *mut (), now: u32) {
+    pub fn occupy(&self, member: *mut (), part: Part, now: u32) {
+        self.part.set(part);
         self.member.store(member, Relaxed);
         self.owner.store(NOBODY, Relaxed);
         self.has_several_owners.store(false, Relaxed);
@@ -136,6 +141,15 @@ impl Entry {
     /// With no owner named, any page will do.
     pub fn may_have_pages_of(&self, owner: Option<u16>) -> bool {
         owner.is_none_or(|owner| self.owner.load(Relaxed) == owner || self.has_several_owners.load(Relaxed))
+    }
+
+    pub fn part(&self) -> Part {
+        self.part.get()
+    }
+
+    /// With no part named, any will do.
+    pub fn is_in(&self, part: Option<Part>) -> bool {
+        part.is_none_or(|part| part == self.part())
     }
 
     pub fn sole_owner(&self) -> u16 {

@@ -5,6 +5,7 @@
 
 use super::registry::Entry;
 use crate::allocator::LEDGER;
+use crate::ledger::Part;
 use crate::owners::row::{Kind, Row};
 use crate::owners::table;
 use crate::pagecache::counters;
@@ -12,6 +13,7 @@ use core::sync::atomic::Ordering::Relaxed;
 
 #[derive(Clone, Copy)]
 pub struct WriteOff {
+    part: Part,
     bytes: usize,
     is_native: bool,
     /// A budget outlives the lost thread, unlike its connection.
@@ -25,7 +27,7 @@ impl WriteOff {
         let budget = table::row(entry.sole_owner()).filter(|row| row.kind.get() == Kind::Budget && row.is_open());
         // One byte stays, so that the row is not reused while these pages name it.
         let budget = budget.map(|row| (row, (row.in_use().min(bytes as i64) - 1).max(0)));
-        let write_off = Self { bytes, is_native, budget };
+        let write_off = Self { part: entry.part(), bytes, is_native, budget };
         write_off.book(-1);
         entry.note_emptying();
         entry.quota.end();
@@ -39,7 +41,7 @@ impl WriteOff {
     }
 
     fn book(self, sign: i64) {
-        LEDGER.correct(sign * self.bytes as i64);
+        LEDGER.correct(self.part, sign * self.bytes as i64);
         if self.is_native {
             counters::correct_bytes(sign * self.bytes as i64);
         }

@@ -19,7 +19,8 @@ const TRIES: usize = 4;
 /// Under an owner's limit, which is exact, so that its room can't be promised. Returns whether any was made.
 pub fn within_owner(own: &Entry, recipient: Recipient, payer: Payer) -> bool {
     let owner = payer.row.id();
-    try_victims(own, recipient, Some(owner), |chosen| {
+    let is_the_owners = |entry: &Entry| entry.may_have_pages_of(Some(owner));
+    try_victims(own, recipient, is_the_owners, |chosen| {
         let Some((victim, transfer)) = chosen else { return false };
         // Its other memory may have grown since its caches stopped.
         let bytes = transfer.bytes + payer.excess(0, Reach::Comfort);
@@ -30,7 +31,9 @@ pub fn within_owner(own: &Entry, recipient: Recipient, payer: Payer) -> bool {
 
 /// Under the cache size and the soft limit. Returns whether any room was promised.
 pub fn within_pool(own: &Entry, recipient: Recipient, bounds: Bounds) -> bool {
-    try_victims(own, recipient, None, |chosen| {
+    let part = bounds::part_at_soft_limit(recipient.usage.page_bytes);
+    let would_help = |entry: &Entry| entry.is_in(part);
+    try_victims(own, recipient, would_help, |chosen| {
         let step = recipient.step(&TUNING);
         let has_borrower = chosen.is_some_and(|(_, transfer)| transfer.reason >= Reason::Borrowed);
         if !has_borrower && recipient.entitlement == Entitlement::Share && is_kept_out_by_pins(bounds, step) {
@@ -52,16 +55,15 @@ fn is_kept_out_by_pins(bounds: Bounds, bytes: usize) -> bool {
 fn try_victims(
     own: &Entry,
     recipient: Recipient,
-    owner: Option<u16>,
+    is_eligible: impl Fn(&Entry) -> bool,
     attempt: impl Fn(Option<(&Entry, Transfer)>) -> bool,
 ) -> bool {
     let mut tried = [ptr::from_ref(own); TRIES + 1];
     for turn in 1..=TRIES {
         let (len, first, now) = (registry::len(), NEXT_INDEX.load(Relaxed), clock::now());
         let window = (first..first + len.min(WINDOW)).filter_map(|index| registry::entry(index % len));
-        let others = window.filter(|&entry| {
-            entry.claim.is_occupied() && entry.may_have_pages_of(owner) && !tried.contains(&ptr::from_ref(entry))
-        });
+        let others = window
+            .filter(|&entry| entry.claim.is_occupied() && is_eligible(entry) && !tried.contains(&ptr::from_ref(entry)));
         let chosen = recipient.choose_victim(&TUNING, others.map(|entry| (entry, entry.as_neighbour(now))));
         if len > WINDOW {
             NEXT_INDEX.store(chosen.map_or((first + WINDOW) % len, |(victim, _)| victim.index()), Relaxed);
