@@ -138,7 +138,8 @@ enum sqalloc_owner_kind
    */
   SQALLOC_OWNER_KIND_CONNECTION,
   /**
-   * A thread, with all that it does for connections that have no mutex.
+   * A thread, with what it does for connections that can't be told apart: those that have no mutex, and those that
+   * it is inside at once.
    */
   SQALLOC_OWNER_KIND_THREAD,
   /**
@@ -437,7 +438,7 @@ extern "C" {
 /**
  * Gives each connection a limit of its own, in place of `SQALLOC_CONNECTION_LIMIT`.
  * 0 is no limit, and a negative one only asks. Returns the prior limit. Even 0 has
- * owners tracked. Only connections that are opened from then on are told apart.
+ * owners tracked. Open connections are counted and limited from then on.
  */
 long long sqalloc_connection_limit(long long bytes);
 
@@ -806,9 +807,15 @@ int sqalloc_host_release_memory(const struct sqalloc_host *host, int bytes);
  * down and initialized again. It returns `SQLITE_ERROR` except on Linux.
  *
  * # Safety
- * With `may_restart`, no other thread uses that SQLite during the call.
+ * With `may_restart`, no other thread of Python's uses that SQLite during the call.
  */
 int sqalloc_host_install(const void *address, int may_restart);
+
+/**
+ * For the Python package only: it has made its last `sqalloc_host_install` call,
+ * so any other SQLite, now or later, escapes the limits.
+ */
+void sqalloc_host_installed(void);
 
 #ifdef __cplusplus
 }  // extern "C"

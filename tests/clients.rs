@@ -94,6 +94,7 @@ fn python_with_several_copies() {
     assert_eq!(served(&run("one_cap").preloaded().env("SQALLOC_HARD_LIMIT", "16M").ok()), [true; 2]);
     let hidden = run("hidden").preloaded().env("SQALLOC_HARD_LIMIT", "8M").ok();
     assert!(served(&hidden) == [true; 2] && hidden.report["refusals"].as_u64() > Some(0), "{hidden:#?}");
+    assert_eq!(hidden.report["copies"][1]["page_cache"], "sqalloc");
 }
 
 #[test]

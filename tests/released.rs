@@ -5,7 +5,7 @@ use std::fs;
 use std::path::Path;
 use std::process::Command;
 
-const RELEASES: [&str; 2] = ["d13f9af", "efeafc1"];
+const RELEASES: [&str; 3] = ["d13f9af", "efeafc1", "6d40046"];
 
 fn check_out(release: &str) -> Scratch {
     let folder = Scratch::default();

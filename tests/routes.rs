@@ -132,6 +132,17 @@ fn two_copies_are_both_served() {
 }
 
 #[test]
+fn every_copy_has_the_ledger_the_page_cache_and_the_one_size() {
+    let copies = copies();
+    for [first, second] in [[0, 1], [2, 0], [1, 3]] {
+        let run = Run::new(&[loader(&[]).to_str().unwrap(), "share_one_size", &copies[first], &copies[second]]);
+        let report = run.preloaded().env("SQALLOC_CACHE_SIZE", "8M").ok().report;
+        let has_both = |copy: &kit::Json| copy["accounting"] == "ledger" && copy["page_cache"] == "sqalloc";
+        assert!(has_both(&report["copies"][0]) && has_both(&report["copies"][1]), "{report}");
+    }
+}
+
+#[test]
 fn a_copy_whose_calls_go_to_another_is_left_alone() {
     let [first, second, ..] = copies();
     for flags in ["g", "lg"] {

@@ -107,9 +107,13 @@ fn a_databases_path_and_its_sql_stay_text() {
 
 #[test]
 #[ignore = "slow"]
-fn the_released_command_reads_todays_files() {
+fn the_released_commands_read_todays_files() {
+    ["efeafc1", "6d40046"].into_iter().for_each(check_with_command_of);
+}
+
+fn check_with_command_of(release: &str) {
     let (old, target) = (Scratch::default(), kit::out_dir().join("released"));
-    let script = format!("git archive efeafc1 | tar -x -C '{}'", old.0.display());
+    let script = format!("git archive {release} | tar -xm -C '{}'", old.0.display());
     succeed(Command::new("sh").args(["-ec", &script]).current_dir(root()));
     let build = ["build", "--package=sqalloc-cli", "--no-default-features", "--target-dir"];
     succeed(cargo().current_dir(&old.0).args(build).arg(&target));

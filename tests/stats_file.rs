@@ -467,3 +467,33 @@ fn a_file_that_is_rewritten_all_the_time_reads_whole() {
     }
     assert_eq!(daemon.end(), "");
 }
+
+#[test]
+fn a_running_process_keeps_its_file_on_overlayfs() {
+    let (trial, folder) = (Scratch::default(), Scratch::default());
+    let script =
+        "mkdir lower upper work merged && mount -t overlay -o lowerdir=lower,upperdir=upper,workdir=work none merged";
+    if !has_tool(&["unshare", "-rm", "sh", "-c", &format!("cd '{}' && {script}", trial.0.display())]) {
+        return;
+    }
+    let mut command = Command::new("unshare");
+    let script = format!(r#"{script} && cd merged && exec "$@""#);
+    command.args(["-rm", "sh", "-c", &script, "sh", launcher(), "--stats-file=stats"]).arg(program());
+    let mut daemon = Daemon::start(&mut command, &folder);
+    let inside = PathBuf::from(format!("/proc/{}/cwd", daemon.grow().pid));
+    let file = inside.join("stats");
+    daemon.is_in(&file);
+    assert_eq!(launch(&["--clean", inside.to_str().unwrap()]).ok().stdout, "");
+
+    let parents = shown(&file);
+    let childs = inside.join(format!("stats.{}", daemon.obey("fork").grow().pid));
+    daemon.is_in(&childs);
+    assert_eq!(shown(&file), parents);
+    daemon.obey("exit").is_in(&file);
+    assert_eq!(shown(&childs)["running"], false);
+
+    daemon.obey("reuse descriptors").grow().is_in(&file);
+    assert!(fs::read_link(format!("/proc/{}/fd/200", daemon.pid)).unwrap().ends_with("precious"));
+    assert_eq!(fs::read(inside.join("precious")).unwrap(), b"");
+    assert_eq!(daemon.end(), "");
+}

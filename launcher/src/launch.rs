@@ -1,9 +1,9 @@
 //! Prepares the environment, and replaces this process with the command.
 
 use crate::inspect::{self, Findings, HiddenSqlite};
-use crate::library;
 use crate::options::{self, Launch};
-use crate::output::{CANNOT_RUN, Failure, NOT_FOUND, complain};
+use crate::output::{CANNOT_RUN, Failure, NOT_FOUND, complain, printable};
+use crate::{library, parse};
 use std::convert::Infallible;
 use std::ffi::{CString, OsStr, OsString};
 use std::io::{self, ErrorKind};
@@ -20,8 +20,12 @@ pub fn run(launch: &Launch) -> Result<Infallible, Failure> {
     // The command keeps this pid, which tells it from its descendants.
     set_variable("SQALLOC_LAUNCHED", process::id().to_string());
     if let Some(findings) = inspect::examine(&launch.command[0]) {
-        if let Some(warning) = warning(&findings) {
-            complain(&warning);
+        match warning(&findings) {
+            Some(warning) if has_limit() && is_required() => {
+                return Err(format!("stopping for SQALLOC_REQUIRE: {warning}").into());
+            }
+            Some(warning) => complain(&warning),
+            None => {}
         }
         if findings.needs_asan {
             let_asan_start();
@@ -37,26 +41,36 @@ pub fn run(launch: &Launch) -> Result<Infallible, Failure> {
     Err(Failure { status, message: format!("cannot run {}: {error}", launch.command[0].display()) })
 }
 
+fn has_limit() -> bool {
+    let is_limit = |name: &str| env::var_os(name).and_then(|text| options::size(text.as_bytes())) > Some(0);
+    ["SQALLOC_HARD_LIMIT", "SQALLOC_SOFT_LIMIT", "SQALLOC_CONNECTION_LIMIT", "SQALLOC_CACHE_SIZE"]
+        .into_iter()
+        .any(is_limit)
+}
+
+fn is_required() -> bool {
+    env::var_os("SQALLOC_REQUIRE").and_then(|text| parse::switch(text.as_bytes())) == Some(true)
+}
+
 /// What preloading will not reach, unless the library is going to say so itself.
 fn warning(findings: &Findings) -> Option<String> {
-    let path = findings.path.display();
+    const INSTEAD: &str = "limit the whole process instead, as with a cgroup, or if you build it,";
+    let path = printable(&findings.path.to_string_lossy());
     if findings.changes_identity {
-        return Some(format!("{path} is setuid or setgid, so it will run without sqalloc"));
+        return Some(format!(
+            "{path} is setuid or setgid, so it runs without sqalloc and its limits; if it starts another program, as \
+             sudo does, put sqalloc in front of that one"
+        ));
     }
-    let is_limit = |name: &str| env::var_os(name).and_then(|text| options::size(text.as_bytes())) > Some(0);
-    let has_limit = ["SQALLOC_HARD_LIMIT", "SQALLOC_SOFT_LIMIT", "SQALLOC_CONNECTION_LIMIT", "SQALLOC_CACHE_SIZE"]
-        .into_iter()
-        .any(is_limit);
     match findings.hidden_sqlite? {
-        HiddenSqlite::InStrippedProgram if has_limit => None,
+        HiddenSqlite::InStrippedProgram if has_limit() => None,
         HiddenSqlite::InStrippedProgram => Some(format!(
-            "{path} has SQLite linked in statically and is stripped, so sqalloc can't serve that copy.\n\
-             Use a build that is not stripped, or rebuild it with a shared SQLite or with sqalloc_sqlite3.c."
+            "{path} has SQLite linked in statically and is stripped, so sqalloc can't serve that copy; {INSTEAD} keep \
+             its symbols, or use a shared SQLite or sqalloc_sqlite3.c"
         )),
         HiddenSqlite::InStaticProgram => Some(format!(
-            "{path} is linked statically, so it will run without sqalloc and its limits.\n\
-             Rebuild it with sqalloc_sqlite3.c in place of sqlite3.c, or have it call sqalloc_install \
-             (sqalloc::install in Rust); see sqalloc(3)."
+            "{path} is linked statically, so it runs without sqalloc and its limits; {INSTEAD} use sqalloc_sqlite3.c \
+             or call sqalloc_install, as sqalloc(3) describes"
         )),
     }
 }

@@ -20,6 +20,7 @@ Runs COMMAND with sqalloc as the allocator of its SQLite.
   --soft-limit SIZE        stop page caches from growing once SQLite uses SIZE
   --hard-limit SIZE        fail SQLite's allocations beyond SIZE
   --connection-limit SIZE  fail one connection's allocations beyond SIZE
+  --require                stop if a limit does not reach some SQLite
   --stats[=json]           print a report to stderr when the command exits
   --stats-file PATH        keep each process's figures in a file; %p is its pid
   --owners=0|1             whether to count each connection's memory
@@ -45,8 +46,9 @@ Or reads the files that --stats-file keeps. A FILE may be a folder of them.
 
 SIZE is in bytes, or has a unit: 8192k, 8M, 512Mi, 1.5GiB (powers of 1024).
 Or it is a share, such as 25%, of the container's or else the machine's memory.
-The exit status is the command's own; 125, 126 or 127 if it did not start.
-With --show and --clean it is 1 if a file could not be read or deleted.
+The exit status is the command's own; 125, 126 or 127 if it did not start, and
+125 if --require stopped it. With --show and --clean it is 1 if a file could
+not be read or deleted.
 ";
 
 pub enum Request {
@@ -130,7 +132,7 @@ fn setting(option: &str, parser: &mut Parser) -> Result<OsString, Error> {
     let (takes, is_valid): (&str, fn(&[u8]) -> bool) = match option {
         "stats" => return report_format(parser),
         "stats-file" => return stats_path(parser.value()?),
-        "owners" | "wipe" | "trace-sql" | "search" => return switch(option, parser),
+        "owners" | "require" | "wipe" | "trace-sql" | "search" => return switch(option, parser),
         "cache-size" | "soft-limit" | "hard-limit" | "connection-limit" => {
             (parse::SIZE_FORMS, |text| size(text).is_some())
         }

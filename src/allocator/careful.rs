@@ -171,7 +171,7 @@ pub unsafe fn resize(block: Block, size: usize, request: impl Fn(usize) -> usize
         library_block::release(part);
         return Some(moved);
     }
-    let old_owner = disown(block);
+    let mut old_owner = disown(block);
     let call = || {
         // SAFETY: the caller's promise, for whichever of the two takes the block.
         unsafe {
@@ -182,6 +182,9 @@ pub unsafe fn resize(block: Block, size: usize, request: impl Fn(usize) -> usize
         }
     };
     let payer = payer(new_size);
+    if let Some(payer) = payer.filter(|payer| payer.take_over(old_owner, old_size)) {
+        old_owner = payer.row.id();
+    }
     // What the owner has paid for and keeps.
     let kept = if payer.is_some_and(|payer| payer.row.id() == old_owner) { old_size.min(new_size) } else { 0 };
     let resized = match payer {

@@ -11,6 +11,8 @@ pub enum Event {
     Refused,
     /// Something else changed the figures: a limit, a trim or a reset.
     Adjusted,
+    /// A SQLite is beyond our reach, and so may never cause another event.
+    Uncovered,
 }
 
 type Watcher = fn(Event);

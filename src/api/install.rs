@@ -4,10 +4,11 @@ use crate::allocator::pressure;
 use crate::ledger::{Limit, Limits, Part};
 use crate::serve::served::{Phase, Served, Standing};
 use crate::serve::sqlite::Sqlite;
-use crate::serve::{attach, limits, registry};
+use crate::serve::{attach, coverage, limits, registry, survey};
 use crate::settings::{self, Accounting};
 use crate::slot::alone;
-use core::sync::atomic::Ordering::Release;
+use core::sync::atomic::AtomicBool;
+use core::sync::atomic::Ordering::{Relaxed, Release};
 
 /// `None` if there is no SQLite, and false if it is too late.
 pub fn install(accounting: Accounting) -> Option<bool> {
@@ -24,7 +25,7 @@ pub fn install(accounting: Accounting) -> Option<bool> {
 /// The same for the SQLite in the module at `address`.
 ///
 /// # Safety
-/// If it `may_restart`, no other thread is using that SQLite or can come to.
+/// If it `may_restart`, no other thread can come to that SQLite through the one module that uses it.
 #[cfg_attr(not(feature = "interpose"), allow(unused_variables))]
 pub unsafe fn install_in(address: usize, may_restart: bool) -> Option<bool> {
     #[cfg(feature = "interpose")]
@@ -35,9 +36,28 @@ pub unsafe fn install_in(address: usize, may_restart: bool) -> Option<bool> {
     None
 }
 
+/// For when a limit may have been set, or an install call made: names each SQLite that escapes.
+pub fn check_coverage() {
+    static HAS_LOOKED: AtomicBool = AtomicBool::new(false);
+    if coverage::is_watched() && !HAS_LOOKED.swap(true, Relaxed) {
+        #[cfg(feature = "interpose")]
+        crate::interpose::unheard::listen();
+        survey::audit(false);
+    }
+    coverage::announce();
+}
+
 /// Sets a limit in each SQLite that allocates from us, now or later, and returns the prior one of the first.
 /// With none, it is the allocator's too.
 pub fn heap_limit(which: Limit, limit: i64) -> i64 {
+    let prior = set_everywhere(which, limit);
+    if limit >= 0 {
+        check_coverage();
+    }
+    prior
+}
+
+fn set_everywhere(which: Limit, limit: i64) -> i64 {
     let attached = || {
         registry::all().filter(|served| {
             served.standing.get() != Standing::Shadowed

@@ -31,7 +31,9 @@ use core::ptr::NonNull;
 /// # Errors
 /// [`Error::TooLate`] if SQLite is already initialized; it then carries on as it was.
 pub fn install(accounting: Accounting) -> Result<(), Error> {
-    install::install(accounting).ok_or(Error::NoSqlite)?.then_some(()).ok_or(Error::TooLate)
+    let installed = install::install(accounting);
+    install::check_coverage();
+    installed.ok_or(Error::NoSqlite)?.then_some(()).ok_or(Error::TooLate)
 }
 
 /// Where blocks come from.
@@ -101,9 +103,7 @@ pub fn set_soft_limit(bytes: Option<u64>) -> Option<u64> {
 pub fn set_cache_size(bytes: Option<u64>) -> Option<u64> {
     settings::get();
     let prior = reclaim::set_cache_size(bytes.map_or(0, |bytes| bytes.max(1)));
-    for served in crate::serve::registry::all() {
-        page_cache::warn_if_cache_size_is_idle(served);
-    }
+    install::check_coverage();
     watch::tell(Event::Adjusted);
     Some(prior).filter(|&prior| prior > 0)
 }

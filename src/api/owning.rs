@@ -47,6 +47,7 @@ pub fn set_connection_limit(bytes: Option<u64>) -> Option<u64> {
     settings::get();
     registry::start_tracking();
     let prior = table::set_connection_limit(table::as_limit(bytes));
+    super::install::check_coverage();
     watch::tell(Event::Adjusted);
     Some(prior as u64).filter(|&prior| prior > 0)
 }

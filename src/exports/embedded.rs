@@ -3,11 +3,12 @@
 use crate::allocator::methods;
 use crate::api;
 use crate::ffi::{SQLITE_ERROR, SQLITE_MISUSE, SQLITE_OK, sqalloc_host, sqalloc_host_symbol};
-use crate::ledger::Part;
+use crate::ledger::{Limits, Part};
 use crate::os::loader;
 use crate::serve::served::{Replacement, Served};
 use crate::serve::sqlite::Sqlite;
-use crate::serve::{attach, limits, registry, status, warning};
+use crate::serve::{attach, limits, registry, status};
+use crate::settings;
 use core::ffi::{CStr, c_int, c_longlong, c_void};
 use core::sync::atomic::Ordering::{Relaxed, Release};
 
@@ -116,7 +117,7 @@ pub unsafe extern "C" fn sqalloc_host_configured(host: &sqalloc_host, option: c_
 /// As for `sqalloc_host_describe`.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn sqalloc_host_cap_limits(host: &sqalloc_host) {
-    if let Some(served) = served(host).filter(|_| warning::has_caps()) {
+    if let Some(served) = served(host).filter(|_| settings::get().caps != Limits::NONE) {
         limits::follow(served);
         served.is_capped.store(served.setup.choices.get().memstatus, Relaxed);
     }
@@ -149,7 +150,7 @@ pub unsafe extern "C" fn sqalloc_host_release_memory(host: &sqalloc_host, bytes:
 /// down and initialized again. It returns `SQLITE_ERROR` except on Linux.
 ///
 /// # Safety
-/// With `may_restart`, no other thread uses that SQLite during the call.
+/// With `may_restart`, no other thread of Python's uses that SQLite during the call.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn sqalloc_host_install(address: *const c_void, may_restart: c_int) -> c_int {
     // SAFETY: the caller's promise.
@@ -158,4 +159,11 @@ pub unsafe extern "C" fn sqalloc_host_install(address: *const c_void, may_restar
         Some(false) => SQLITE_MISUSE,
         None => SQLITE_ERROR,
     }
+}
+
+/// For the Python package only: it has made its last `sqalloc_host_install` call,
+/// so any other SQLite, now or later, escapes the limits.
+#[unsafe(no_mangle)]
+pub extern "C" fn sqalloc_host_installed() {
+    api::install::check_coverage();
 }

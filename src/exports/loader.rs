@@ -1,6 +1,6 @@
 //! What the dynamic loader, and the modules that it starts, call in the C libraries.
 
-use crate::interpose::loading;
+use crate::interpose::unheard;
 use crate::process;
 use core::ffi::c_char;
 
@@ -13,12 +13,12 @@ pub fn at_relocation() {
 /// Our constructor.
 #[inline(always)]
 pub fn at_load() {
-    loading::at_start();
+    unheard::at_start();
 }
 
 /// Called by each module's `_init`, which `caller` is in.
 pub extern "C" fn __gmon_start__(caller: usize) {
-    loading::module_starts(caller);
+    unheard::module_starts(caller);
 }
 
 /// gcc's AddressSanitizer refuses to start unless it is the first library, which a preloaded one is.

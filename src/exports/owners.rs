@@ -27,7 +27,7 @@ unsafe fn row_of(budget: *const sqalloc_budget) -> Option<&'static Row> {
 
 /// Gives each connection a limit of its own, in place of `SQALLOC_CONNECTION_LIMIT`.
 /// 0 is no limit, and a negative one only asks. Returns the prior limit. Even 0 has
-/// owners tracked. Only connections that are opened from then on are told apart.
+/// owners tracked. Open connections are counted and limited from then on.
 #[unsafe(no_mangle)]
 pub extern "C" fn sqalloc_connection_limit(bytes: c_longlong) -> c_longlong {
     settings::get();

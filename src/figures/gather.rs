@@ -6,6 +6,8 @@ use crate::api::Stats;
 use crate::api::{Owner, owning};
 use crate::os::process;
 use crate::owners::listing;
+use crate::serve::coverage;
+use crate::serve::name::Name;
 
 /// Finding the heaviest owners looks at them all. With more than this many, not every write does so.
 const FEW_OWNERS: usize = 64;
@@ -43,6 +45,7 @@ impl Gatherer {
             (self.listed_use, self.list_at) = (stats.in_use, now + LISTING_MILLIS);
         }
         self.add_owners();
+        self.add_uncovered();
         self.draft.finish()
     }
 
@@ -52,6 +55,14 @@ impl Gatherer {
             let figures = [in_use, page_bytes, peak, refusals, limit, is_open.into()];
             self.draft.add_owner(&record::Owner { kind: kind.name().as_bytes(), figures, name: owner.name() });
         }
+    }
+
+    fn add_uncovered(&mut self) {
+        let count = coverage::each(|each| {
+            let (module, reason) = (Name::of_module(each.module.get()).0, each.reason().as_bytes());
+            self.draft.add_uncovered(&record::Uncovered { limits: each.limits(), module, reason });
+        });
+        self.draft.set_uncovered_count(count as u64);
     }
 
     fn add_refusal(&mut self) {

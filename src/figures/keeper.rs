@@ -5,6 +5,7 @@ use super::previous::Previous;
 use super::record;
 use crate::os::figures_file::{Failure, FiguresFile};
 use crate::os::stderr;
+use crate::settings;
 use core::fmt::Write;
 use std::io::ErrorKind;
 
@@ -21,8 +22,9 @@ pub struct Keeper {
     /// descriptor of one drops SQLite's locks on it. One that we had, and then the system refused, is.
     has_given_up: bool,
     lost_claims: u32,
-    /// A forked child inherits this, so that a pool of workers does not repeat its parent's warning.
+    /// A forked child inherits these, so that a pool of workers does not repeat its parent's warning.
     has_warned: bool,
+    has_stored: bool,
 }
 
 impl Keeper {
@@ -35,6 +37,7 @@ impl Keeper {
         has_given_up: false,
         lost_claims: 0,
         has_warned: false,
+        has_stored: false,
     };
 
     pub fn has_file(&self) -> bool {
@@ -42,7 +45,7 @@ impl Keeper {
     }
 
     pub fn store(&mut self, record: &[u8]) {
-        let stored = match self.file.as_ref().map(|file| file.rewrite(self.path.as_c_str(), record)) {
+        let stored = match self.file.as_mut().map(|file| file.rewrite(self.path.as_c_str(), record)) {
             None | Some(Err(Failure::Lost)) if self.has_given_up => return,
             None | Some(Err(Failure::Lost)) => self.claim(record),
             Some(rewritten) => rewritten,
@@ -52,8 +55,11 @@ impl Keeper {
             && !self.has_warned
         {
             self.has_warned = true;
-            stderr::say(format_args!("cannot write the stats file {}: {failure}", self.path.bytes().escape_ascii()));
+            // Once the path has worked, the setting was not at fault.
+            let say = if self.has_stored { stderr::say } else { settings::warn };
+            say(format_args!("cannot write the stats file {}: {failure}", self.path.bytes().escape_ascii()));
         }
+        self.has_stored |= stored.is_ok();
     }
 
     /// Starts anew if this is another process: a child must neither write its parent's file nor keep it locked.

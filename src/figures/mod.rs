@@ -3,7 +3,7 @@
 //! There is no thread and no timer. The allocator tells us when a call has been to the ledger's books,
 //! which a thread's calls do at least once for each half window that they move, and a page cache does after a
 //! transaction or a few misses. The calling thread writes the record if it is stale. The file is made by the first
-//! such call, so a process that never uses SQLite has none.
+//! such call, or when a SQLite turns out to be beyond our reach, so a process that has no use for SQLite has none.
 
 mod gather;
 mod keeper;
@@ -12,12 +12,16 @@ mod path;
 mod previous;
 mod record;
 
+pub use record::limit_names;
+
 use crate::allocator::watch::{self, Event};
 use crate::allocator::{LEDGER, control};
 use crate::api;
 use crate::os::lock::{ForkLock, Lock};
 use crate::os::sync::{AtomicI64, AtomicU64};
-use crate::os::{clock, environment, process, stderr};
+use crate::os::{clock, environment, process};
+use crate::serve::coverage;
+use crate::settings;
 use core::sync::atomic::Ordering::Relaxed;
 use gather::Gatherer;
 use keeper::Keeper;
@@ -44,11 +48,11 @@ pub fn start() {
             return;
         }
         if WRITER.lock().keeper.pattern.set(given).is_err() {
-            return stderr::say(format_args!("ignoring SQALLOC_STATS_FILE: the path is too long"));
+            return settings::reject(format_args!("SQALLOC_STATS_FILE: the path is too long"));
         }
         watch::set_watcher(notice);
         // Another library's constructor may have used SQLite already.
-        if control::has_served() {
+        if control::has_served() || coverage::each(|_| ()) > 0 {
             notice(Event::Booked);
         }
     });
@@ -91,6 +95,7 @@ fn write(event: Event) {
         Event::Booked => is_stale(),
         Event::Refused => pace.admits_refusal(now),
         Event::Adjusted => keeper.has_file(),
+        Event::Uncovered => true,
     };
     if !is_due {
         return;

@@ -40,8 +40,7 @@ unsafe extern "C" fn config<const INDEX: usize>(
 ) -> c_int {
     #[inline(never)]
     unsafe fn config(served: &Served, option: c_int, [a, b, c]: [*mut c_void; 3]) -> c_int {
-        // Under an install call alone, its argument decides who counts.
-        let follows = served.setup.default_malloc.get() != 0 && served.standing.get() != Standing::TooLate;
+        let follows = served.hears_config() && served.standing.get() != Standing::TooLate;
         if follows {
             attach::before_config(served);
         }

@@ -2,16 +2,18 @@
 //!
 //! With glibc, a module's `_init` calls `__gmon_start__` if anything defines it: after relocation, before
 //! the module's constructors, and with the loader's lock held. musl makes no such call, and a program
-//! built with `-pg` has a definition of its own. There we catch up at the first call that reaches our symbols.
+//! built with `-pg` has a definition of its own. There we catch up at the first call that reaches our symbols,
+//! or at [the next `dlsym`](super::unheard).
 
 use super::binding::{self, Part, Scope};
 use super::hidden::Symbols;
 use super::{others, restart};
 use crate::os::loader::{self, Module};
 use crate::os::lock;
+use crate::serve::coverage::{self, Escapes};
 use crate::serve::served::{Phase, Served, Standing};
 use crate::serve::sqlite::{self, MARKER, Sqlite};
-use crate::serve::{attach, limits, registry, survey, warning};
+use crate::serve::{attach, limits, registry, survey};
 use crate::settings::{self, Accounting, PageCache};
 use core::ffi::CStr;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -28,32 +30,9 @@ pub fn bindings() -> u32 {
     BINDINGS.load(Acquire)
 }
 
-/// From our constructor.
-#[inline(always)]
-pub fn at_start() {
-    if sqlite::linked_address().is_some() {
-        catch_up();
-    }
-    look_into_the_unheard();
-}
-
-/// Looks into the modules that came with the program and will not be heard of, provided that we came with it too.
-#[inline(never)]
-fn look_into_the_unheard() {
-    let Some(own) = loader::own_module() else { return };
-    let is_libc = |module: Module| module.symbol(c"__libc_start_main").is_some();
-    if loader::find(is_libc).is_none_or(|libc| libc.index < own.index) {
-        return;
-    }
-    let mut next = 0;
-    while let Some(module) = loader::find(|module| module.index >= next && !module.announces_itself_to(own)) {
-        next = module.index + 1;
-        look_into(module);
-    }
-}
-
-/// Serves a SQLite that is hidden in the module. If one there is out of reach, says that it escapes the limits.
-fn look_into(module: Module) {
+/// Serves a SQLite that is hidden in the module. If one there is out of reach, notes that it escapes the limits. Unless
+/// the module or the program `is_starting`, another thread may have looked into it already.
+pub(super) fn look_into(module: Module, is_starting: bool) {
     let is_out_of_reach = match sqlite::is_in(module) {
         true => module.symbol(c"sqlite3_hard_heap_limit64").is_none(),
         false => survey::may_hide_sqlite(module),
@@ -66,26 +45,48 @@ fn look_into(module: Module) {
     if module.imports(b"sqalloc_install").next().is_some() || binding::serves_itself(module) {
         return;
     }
-    if !sqlite::is_beside_us()
-        && let Some((served, _)) = register_hidden(module)
-    {
-        registry::exclusively(|| attach::automatically(served));
-        cap_if_too_late(served);
-    } else if warning::has_limits() {
-        warn_of(module);
+    if !is_starting && coverage::is_noted(module.path()) {
+        return;
+    }
+    let symbols = if sqlite::is_beside_us() { None } else { hidden_symbols(module) };
+    let served = symbols.and_then(|symbols| {
+        registry::exclusively(|| {
+            registered_in(module)
+                .filter(|_| !is_starting)
+                .or_else(|| register_hidden(module, &symbols).inspect(|served| attach::automatically(served)))
+        })
+    });
+    match served {
+        Some(served) => {
+            if !is_starting {
+                // Nothing would tell us if it were loaded again.
+                pin(module);
+            }
+            cap_if_too_late(served);
+        }
+        None if coverage::is_watched() => note_unserved(module),
+        None => {}
     }
 }
 
+fn hidden_symbols(module: Module) -> Option<Symbols> {
+    survey::note_searched(module);
+    if settings::get().searches { Symbols::of(module) } else { None }
+}
+
+pub(super) fn registered_in(module: Module) -> Option<&'static Served> {
+    registry::all().find(|served| module.range().contains(&served.sqlite.id()) && served.is_loaded())
+}
+
 /// Nothing of the module was registered since it was loaded.
-fn register_hidden(module: Module) -> Option<(&'static Served, Symbols)> {
-    let symbols = if settings::get().searches { Symbols::of(module) } else { None }?;
+fn register_hidden(module: Module, symbols: &Symbols) -> Option<&'static Served> {
     let served = registry::exclusively(|| {
         let sqlite = symbols.sqlite(module)?;
         forget_the_unloaded(|served| module.range().contains(&served.sqlite.id()));
         registry::register(sqlite)
     })?;
     served.is_permanent.store(module.index == 0, Release);
-    Some((served, symbols))
+    Some(served)
 }
 
 /// `is_replaced` tells of a copy whose module was loaded again in the same place.
@@ -97,16 +98,14 @@ fn forget_the_unloaded(is_replaced: impl Fn(&Served) -> bool) {
     }
 }
 
-fn warn_of(module: Module) {
+fn note_unserved(module: Module) {
     if let Some(why) = survey::obstacle_in(module) {
-        warning::escapes(module.path(), why);
+        coverage::note(module.path(), Escapes::All, why);
     }
 }
 
-/// From the `_init` of the module at `caller`.
-pub fn module_starts(caller: usize) {
-    loader::note_load();
-    let Some(module) = loader::module_at(caller) else { return };
+/// From its `_init`.
+pub fn module_starts(module: Module) {
     if sqlite::is_in(module) || others::shares_our_names(module) {
         // A module that has both us and a SQLite chose that one to be served.
         if !sqlite::is_beside_us() {
@@ -119,7 +118,7 @@ pub fn module_starts(caller: usize) {
         // SAFETY: a module is relocated before its `_init` runs.
         registry::exclusively(|| unsafe { scope.bind(module, Part::All) });
     }
-    look_into(module);
+    look_into(module, true);
 }
 
 #[inline(never)]
@@ -156,6 +155,12 @@ fn is_linked(module: Module) -> bool {
     sqlite::linked_address().is_some_and(|address| module.range().contains(&address))
 }
 
+/// If so, we came with the program, and all modules see our symbols.
+pub(super) fn is_before_libc() -> bool {
+    let libc = loader::find(|module| module.symbol(c"__libc_start_main").is_some());
+    libc.zip(loader::own_module()).is_some_and(|(libc, own)| own.index < libc.index)
+}
+
 /// Deals with the modules that were loaded without our hearing of it.
 #[inline(never)]
 pub fn catch_up() {
@@ -168,7 +173,7 @@ pub fn catch_up() {
     }
     let (finished, generation) = loader::finished_modules();
     if !sqlite::is_beside_us()
-        && (sqlite::linked_address().is_some() || Scope::now().is_some_and(Scope::stands_in_front))
+        && (sqlite::linked_address().is_some() || is_before_libc() || Scope::now().is_some_and(Scope::stands_in_front))
     {
         pin_unheard(finished);
         adopt_all(finished, None);
@@ -208,20 +213,19 @@ pub fn install(accounting: Accounting) -> Option<bool> {
 /// is none that we can reach, and false if it is too late.
 ///
 /// # Safety
-/// If it `may_restart`, no other thread is using that SQLite or can come to.
+/// If it `may_restart`, no other thread can come to that SQLite through the one module that uses it.
 pub unsafe fn install_in(module: Module, may_restart: bool) -> Option<bool> {
-    let is_there = |served: &&Served| served.is_loaded() && module.range().contains(&served.sqlite.id());
-    let (served, symbols) = match registry::all().find(is_there) {
+    let (served, symbols) = match registered_in(module) {
         Some(known) if known.standing.get() == Standing::Attached => return Some(true),
         _ if sqlite::is_in(module) => (adopt_for_good(module)?, None),
         Some(known) => (known, Symbols::of(module)),
-        None => register_hidden(module).map(|(served, symbols)| (served, Some(symbols)))?,
+        None => hidden_symbols(module).and_then(|symbols| Some((register_hidden(module, &symbols)?, Some(symbols))))?,
     };
     pin(module);
     served.is_permanent.store(true, Release);
     let install = || attach::install(served, Accounting::Ledger);
     // One that has never counted a block is not initialized, or can't be proved idle.
-    if !(may_restart && served.sqlite.blocks().1 > 0) {
+    if !(may_restart && served.sqlite.blocks().1 > 0 && restart::is_beyond_other_threads(&served.sqlite, module)) {
         return Some(install());
     }
     let lookup = |name: &CStr| symbols.as_ref().map_or(module.symbol(name), |symbols| symbols.address(name));
@@ -286,13 +290,12 @@ fn adopt_all(finished: usize, to_install: Option<Module>) {
 
 /// A copy that keeps its own allocator can still enforce the operator's limits, if it counts.
 fn cap_if_too_late(served: &Served) {
-    if served.standing.get() == Standing::TooLate && warning::has_limits() {
-        limits::follow(served);
-        if served.is_capped.load(Relaxed) {
-            warning::escapes_all_but_the_caps(served.module.get(), "it was initialized before sqalloc could attach");
-        } else {
-            warning::escapes(served.module.get(), "it was initialized before sqalloc could attach, with MEMSTATUS off");
+    if served.standing.get() == Standing::TooLate && coverage::is_watched() {
+        let escapes = if served.is_capped.load(Relaxed) { Escapes::AllButTheCaps } else { Escapes::All };
+        if escapes == Escapes::AllButTheCaps && coverage::has_limits() {
+            limits::follow(served);
         }
+        coverage::note(served.module.get(), escapes, survey::TOO_LATE);
     }
 }
 
@@ -300,7 +303,7 @@ fn cap_if_too_late(served: &Served) {
 fn register(scope: Scope, module: Module) -> Option<&'static Served> {
     module.symbol(MARKER).filter(|&id| registry::find(id).is_none())?;
     let Some(served) = registry::register(Sqlite::in_module(module)?) else {
-        warn_of(module);
+        note_unserved(module);
         return None;
     };
     served.is_permanent.store(module.index == 0 || is_linked(module), Release);

@@ -6,7 +6,7 @@
 //! the few [`fronts`] and [`shortcuts`] of that very copy. No call has to be traced to its caller, but for
 //! those that still reach our symbols, which are [`forward`]ed.
 //!
-//! A SQLite that is [`hidden`] in its module needs no binding, only to be found.
+//! A SQLite that is [`hidden`] in its module needs no binding, only to be found. Some modules are [`unheard`] as they load.
 
 mod binding;
 pub mod forward;
@@ -16,3 +16,4 @@ pub mod loading;
 mod others;
 mod restart;
 mod shortcuts;
+pub mod unheard;

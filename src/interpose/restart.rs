@@ -1,9 +1,16 @@
 //! Shuts down a SQLite that is initialized but not in use, so that it can start again on our allocator.
 
+use super::binding;
+use crate::ffi::SQLITE_STATUS_MEMORY_USED;
 use crate::ledger::Limit;
-use crate::serve::sqlite::{Lookup, Sqlite, function};
+use crate::os::loader::{self, Module};
+use crate::os::process;
+use crate::serve::sqlite::{self, Lookup, Sqlite, function};
 use core::ffi::{c_char, c_int, c_void};
 use core::ptr;
+
+/// A mutex and one small block.
+const MOST_FOR_INITIALIZING: i64 = 96;
 
 struct Functions {
     malloc: unsafe extern "C" fn(c_int) -> *mut c_void,
@@ -12,6 +19,23 @@ struct Functions {
     initialize: unsafe extern "C" fn() -> c_int,
     find_vfs: unsafe extern "C" fn(*const c_char) -> *mut c_void,
     register_vfs: unsafe extern "C" fn(*mut c_void, c_int) -> c_int,
+}
+
+/// Whether the threads that the caller can't see, if there are any, have no way to that SQLite. Libraries such as
+/// OpenBLAS start threads of their own, which need not stand in the way.
+pub fn is_beyond_other_threads(sqlite: &Sqlite, module: Module) -> bool {
+    if process::thread_count() == Some(1) {
+        return true;
+    }
+    let own = loader::own_module().map(|own| own.index);
+    let mut users = 0;
+    loader::for_each(|other| {
+        let is_user = other.index != module.index && Some(other.index) != own && !sqlite::is_in(other);
+        users += usize::from(is_user && binding::has_imports(other));
+    });
+    // One could also have got its functions from `dlsym`, but would by now have done more than initialize it.
+    let most_bytes = sqlite.status(SQLITE_STATUS_MEMORY_USED, false).map_or(i64::MAX, |(_, most)| most);
+    users <= 1 && most_bytes <= MOST_FOR_INITIALIZING
 }
 
 /// Runs `work` while it is shut down, unless it may have a block live, as any connection would. It keeps its

@@ -8,8 +8,10 @@ pub use super::platform::loader::{
 };
 #[cfg(feature = "interpose")]
 pub use super::platform::loader::{
-    Import, Rebinder, Symbol, finished_modules, generation, global_symbol, next_symbol, note_load,
+    Import, Rebinder, Symbol, finished_modules, generation, global_symbol, next_symbol, note_load, with_held,
 };
+#[cfg(feature = "interpose")]
+pub use super::platform::lookups::hear_lookups;
 
 /// The first module, in load order, that is wanted.
 pub fn find(mut is_wanted: impl FnMut(Module) -> bool) -> Option<Module> {

@@ -1,3 +1,5 @@
-//! Which process this is.
+//! Which process this is, what it has started, and ending it.
 
-pub use super::platform::process::{id, name};
+#[cfg(feature = "interpose")]
+pub use super::platform::process::thread_count;
+pub use super::platform::process::{Children, exit_at_once, flush_streams, id, name};

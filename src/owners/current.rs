@@ -97,6 +97,8 @@ fn payer_among_several() -> Option<&'static Row> {
         let own = own_row()?;
         let newcomers = confirmed_connections().filter(|row| row.shares_with.load(Relaxed) != own.id());
         newcomers.for_each(|row| table::share(row, Some(own)));
+        // What the thread pays from now on may turn out to be theirs.
+        confirmed_connections().for_each(|row| row.meter.make_it_look());
         Some(own)
     })
 }

@@ -5,7 +5,7 @@
 
 use super::current;
 use super::row::{Kind, Meter, Row};
-use super::table::{self, OVERFLOW};
+use super::table::{self, NOBODY, OVERFLOW};
 use core::sync::atomic::Ordering::Relaxed;
 
 const RESERVE_SHARE: i64 = 8;
@@ -76,11 +76,30 @@ impl Payer {
         let reserve = reserve_of(limit);
         match reach {
             _ if limit == 0 => i64::MAX,
-            Reach::Comfort => limit - 2 * reserve,
-            Reach::Usual => limit - reserve,
-            Reach::MostOfReserve => limit - reserve / 4,
+            Reach::Comfort => limit - 2 * reserve - self.paid_by_thread(),
+            Reach::Usual => limit - reserve - self.paid_by_thread(),
+            Reach::MostOfReserve => limit - reserve / 4 - self.paid_by_thread(),
             Reach::Limit => limit,
         }
+    }
+
+    /// For a connection that a thread has paid for among others: the bytes there that can't be theirs, by their limits.
+    #[inline]
+    fn paid_by_thread(self) -> i64 {
+        // Otherwise a thread has all kinds of memory.
+        let thread = table::row(self.row.shares_with.load(Relaxed)).filter(|_| !current::threads_own());
+        thread.map_or(0, |thread| (thread.in_use() - (thread.whole_limit() - thread.limit.load(Relaxed))).max(0))
+    }
+
+    /// Pays for a block of its own from now on, if that owner is the thread that has paid for it so far.
+    #[inline]
+    pub fn take_over(self, owner: u16, bytes: usize) -> bool {
+        let is_its_thread = owner != NOBODY && owner == self.row.shares_with.load(Relaxed);
+        if is_its_thread {
+            self.add(bytes as i64);
+            credit(owner, bytes);
+        }
+        is_its_thread
     }
 
     /// By how much `bytes` more would go too far; 0 if they would not.

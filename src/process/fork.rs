@@ -10,7 +10,7 @@ use crate::os::tls::FORKS;
 use crate::os::{loader, thread};
 use crate::owners::{table, trace};
 use crate::pagecache::pool;
-use crate::serve::registry;
+use crate::serve::{coverage, registry};
 use crate::{figures, slot};
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
@@ -28,11 +28,23 @@ pub fn interrupted_us() -> bool {
     lock::any_is_held() || threads::current().is_some_and(|owner| owner.is_visiting())
 }
 
-fn locks_above_ledger() -> [&'static dyn ForkLock; 10] {
+fn locks_above_ledger() -> [&'static dyn ForkLock; 11] {
     let [life_cycle, serial, limits, custom_ledger] = slot::fork_locks();
     let (registry, loader, caches) = (registry::fork_lock(), loader::fork_lock(), pool::fork::lock());
     let (users, stats_file, in_force) = (control::fork_lock(), figures::fork_lock(), pressure::fork_lock());
-    [life_cycle, serial, registry, loader, limits, custom_ledger, caches, users, stats_file, in_force]
+    [
+        life_cycle,
+        serial,
+        registry,
+        loader,
+        limits,
+        custom_ledger,
+        caches,
+        users,
+        stats_file,
+        coverage::fork_lock(),
+        in_force,
+    ]
 }
 
 /// `FORKS` has a bit for each fork under way on this thread, the latest lowest: whether it holds the locks.

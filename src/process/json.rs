@@ -4,11 +4,13 @@ use super::owners;
 use super::report::{self, Report};
 use crate::allocator::{control, wipe};
 use crate::api::{self, Owner, Refusal};
+use crate::figures;
 use crate::os::process;
 use crate::os::stderr::Stderr;
 use crate::owners::listing;
+use crate::serve::coverage::{self, Uncovered};
+use crate::serve::name::Name;
 use crate::serve::survey::{self, Finding};
-use crate::serve::warning::Name;
 use core::fmt::{self, Write};
 
 fn text(out: &mut Stderr, key: &str, value: Option<Name<'_>>) -> fmt::Result {
@@ -39,7 +41,10 @@ pub fn write(out: &mut Stderr, &Report { ref stats, why_inactive, main, .. }: &R
     out.write_str(",\"copies\":[")?;
     let mut comma = "";
     survey::each(|finding| _ = write_copy(out, core::mem::replace(&mut comma, ","), &finding));
-    out.write_str("],\"connections\":[")?;
+    out.write_str("],\"uncovered\":[")?;
+    let mut comma = "";
+    let count = coverage::each(|each| _ = write_uncovered(out, core::mem::replace(&mut comma, ","), each));
+    write!(out, "],\"uncovered_count\":{count},\"connections\":[")?;
     owners::with_all(|owners| {
         for (index, owner) in owners.iter().copied().chain(listing::ended()).enumerate() {
             write_owner(out, if index > 0 { "," } else { "" }, &owner)?;
@@ -62,7 +67,7 @@ pub fn write(out: &mut Stderr, &Report { ref stats, why_inactive, main, .. }: &R
 fn write_copy(
     out: &mut Stderr,
     comma: &str,
-    &Finding { module, served, obstacle, escapes }: &Finding<'_>,
+    &Finding { module, served, obstacle, escapes, .. }: &Finding<'_>,
 ) -> fmt::Result {
     write!(out, "{comma}{{\"served\":{},\"escapes_limits\":{escapes}", obstacle.is_none())?;
     text(out, "module", Some(Name::of_module(module)))?;
@@ -70,6 +75,17 @@ fn write_copy(
     word(out, "reason", obstacle)?;
     word(out, "accounting", obstacle.is_none().then(|| report::accounting(served).0))?;
     word(out, "page_cache", served.and_then(report::page_cache))?;
+    out.write_char('}')
+}
+
+fn write_uncovered(out: &mut Stderr, comma: &str, uncovered: &Uncovered) -> fmt::Result {
+    write!(out, "{comma}{{\"limits\":[")?;
+    for (index, name) in figures::limit_names(uncovered.limits()).enumerate() {
+        write!(out, "{}\"{name}\"", if index > 0 { "," } else { "" })?;
+    }
+    out.write_char(']')?;
+    text(out, "module", Some(Name::of_module(uncovered.module.get())))?;
+    word(out, "reason", Some(uncovered.reason()))?;
     out.write_char('}')
 }
 

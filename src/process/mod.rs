@@ -11,13 +11,15 @@ mod text;
 
 use crate::allocator::control::{self, Kind};
 use crate::backends::debug;
+use crate::os::process::Children;
 use crate::os::stderr::{self, Stderr};
 use crate::os::{self, loader, process};
-use crate::serve::{survey, warning};
+use crate::serve::{coverage, survey};
 use crate::{api, figures, settings};
 use core::fmt::Write;
 use core::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
 use report::Report;
+use std::sync::OnceLock;
 
 os::at_load_and_exit!(at_load, at_exit);
 
@@ -27,6 +29,7 @@ static IS_PERMANENT: AtomicBool = AtomicBool::new(false);
 /// The process that reports even if it never has a SQLite: the one that was launched, or else the one that
 /// loaded us. Other processes' lines would end up in output that their parents capture.
 static ALWAYS_REPORTS: AtomicU32 = AtomicU32::new(0);
+static CHILDREN_AT_START: OnceLock<Children> = OnceLock::new();
 
 /// For libsqalloc.so, before libc is initialized.
 #[cfg(feature = "interpose")]
@@ -59,14 +62,20 @@ fn prepare_to_speak() {
     if settings.report.is_some() || settings.injects_faults || control::kind() == Kind::Debug {
         stderr::keep_for_exit();
     }
-    if settings.report.is_some()
-        && ALWAYS_REPORTS.load(Relaxed) == process::id()
-        && let Some(runtime) = survey::abrupt_runtime()
-    {
-        stderr::say(format_args!(
-            "a {runtime} program exits without printing the report; set SQALLOC_STATS_FILE to keep its figures"
-        ));
+    if settings.report.is_some() && ALWAYS_REPORTS.load(Relaxed) == process::id() {
+        CHILDREN_AT_START.get_or_init(Children::now);
+        survey::abrupt_runtime().into_iter().for_each(warn_of_no_report);
     }
+}
+
+fn warn_of_no_report(runtime: &str) {
+    let advice = match survey::program_obstacle() {
+        None => "SQALLOC_STATS_FILE keeps the figures of any SQLite that it uses",
+        // The warning about the limit says it all.
+        Some(_) if coverage::has_limits() => return,
+        Some(why) => why,
+    };
+    stderr::say(format_args!("a {runtime} program exits without printing the report: {advice}"));
 }
 
 #[inline(always)]
@@ -86,12 +95,20 @@ fn speak() {
         }
         return;
     }
-    figures::finish();
-    if (settings.report.is_some() || warning::has_limits()) && survey::is_redundant() {
+    if (settings.report.is_some() || coverage::is_watched()) && survey::is_redundant() {
         return;
     }
+    if coverage::is_watched() {
+        if settings::is_required() {
+            process::flush_streams();
+        }
+        survey::audit(true);
+    }
+    figures::finish();
     match settings.report.map(|format| (format, Report::gather())) {
         Some((_, report)) if report.is_empty() && ALWAYS_REPORTS.load(Relaxed) != process::id() => {}
+        Some((settings::Report::Json, report)) if report.is_empty() && may_be_a_wrapper() => {}
+        Some((_, report)) if report.is_empty() && may_be_a_wrapper() => _ = text::write_for_wrapper(&mut Stderr::new()),
         Some((settings::Report::Json, report)) => _ = json::write(&mut Stderr::new(), &report),
         Some((settings::Report::Text, report)) => _ = text::write(&mut Stderr::new(), &report),
         // A shell or `make` that merely passes the variable on has nothing to say.
@@ -100,18 +117,14 @@ fn speak() {
         }
         None => {}
     }
-    if warning::has_limits() {
-        survey::each(|finding| {
-            if finding.escapes
-                && let Some(why) = finding.obstacle
-            {
-                warning::escapes(finding.module, why);
-            }
-        });
-    }
     if control::kind() == Kind::Debug {
         debug::report_at_exit();
     }
+}
+
+/// For a process that had no use for SQLite. A shell or `npm` can't tell how the programs that it started have fared.
+fn may_be_a_wrapper() -> bool {
+    CHILDREN_AT_START.get().is_some_and(|then| then.has_had_any())
 }
 
 const INTERRUPTED: &str = "sqalloc: active, with no figures: a signal handler called exit during an allocation\n";

@@ -14,7 +14,8 @@ pub struct Report {
     pub why_inactive: Option<&'static str>,
     /// The copy that the first line is about: the one that used the most.
     pub main: Option<&'static Served>,
-    pub copies: usize,
+    /// Whether any SQLite may have been used.
+    may_have_run: bool,
 }
 
 impl Report {
@@ -22,23 +23,25 @@ impl Report {
         let stats = api::stats();
         // Cached blocks would count as in use.
         LEDGER.recall(Cache::flush);
-        let (mut copies, mut obstacle) = (0, None);
-        survey::each(|finding| (copies, obstacle) = (copies + 1, obstacle.or(finding.obstacle)));
+        let (mut may_have_run, mut obstacle) = (false, None);
+        survey::each(|finding| {
+            (may_have_run, obstacle) = (may_have_run || finding.may_have_run, obstacle.or(finding.obstacle))
+        });
         let started = || registry::all().filter(|served| served.mode.get() != Mode::Unused);
         let peak = |served: &Served| LEDGER.figures(Some(served.part())).peak_bytes;
         let main = started().max_by_key(|served| (peak(served), Reverse(served.index)));
         let why_inactive = match obstacle {
             _ if main.is_some_and(|main| main.mode.get() != Mode::Wrapped) || control::has_served() => None,
             None if slot::is_in_use() && !slot::is_plain() => Some("the program installed its own allocator"),
-            None => Some("no shared SQLite was loaded; one that is linked statically needs sqalloc_install"),
+            None => Some("no shared SQLite was loaded, and no other was found"),
             obstacle => obstacle,
         };
-        Self { stats, why_inactive, main: main.or_else(|| registry::all().next()), copies }
+        Self { stats, why_inactive, main: main.or_else(|| registry::all().next()), may_have_run }
     }
 
-    /// Whether the process had neither a SQLite nor any use for us.
+    /// Whether the process had no use for a SQLite, or for us.
     pub fn is_empty(&self) -> bool {
-        self.copies == 0 && self.why_inactive.is_some() && !slot::is_in_use()
+        !self.may_have_run && self.why_inactive.is_some() && !slot::is_in_use()
     }
 }
 

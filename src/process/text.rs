@@ -8,8 +8,8 @@ use crate::backends::fault;
 use crate::os::process;
 use crate::os::stderr::Stderr;
 use crate::owners::{listing, table};
+use crate::serve::name::Name;
 use crate::serve::survey::{self, Finding};
-use crate::serve::warning::Name;
 use core::fmt::{self, Display, Write};
 
 /// The text report lists only the classes that held the most.
@@ -24,7 +24,7 @@ pub fn write(out: &mut Stderr, &Report { ref stats, why_inactive, main, .. }: &R
         let ((counter, why), backend) = (report::accounting(main), control::kind().name());
         write!(out, "sqalloc: active ({name}{}, backend {backend}, accounting {counter}{why})", Name(version))?;
     }
-    writeln!(out, " [{}, pid {}]", Name(process::name()), process::id())?;
+    end_first_line(out)?;
     survey::each(|finding| _ = write_copy(out, &finding));
     if why_inactive.is_some() {
         return Ok(());
@@ -69,6 +69,15 @@ pub fn write(out: &mut Stderr, &Report { ref stats, why_inactive, main, .. }: &R
     }
     owners::with_all(|owners| write_owners(out, owners))?;
     write_classes(out)
+}
+
+pub fn write_for_wrapper(out: &mut Stderr) -> fmt::Result {
+    out.write_str("sqalloc: this process only started others, and each that used SQLite has a report of its own")?;
+    end_first_line(out)
+}
+
+fn end_first_line(out: &mut Stderr) -> fmt::Result {
+    writeln!(out, " [{}, pid {}]", Name(process::name()), process::id())
 }
 
 fn write_owners(out: &mut Stderr, owners: &[Owner]) -> fmt::Result {

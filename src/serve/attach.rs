@@ -2,7 +2,7 @@
 //! the program does to the slot afterwards.
 
 use super::served::{Mode, Phase, Served, Standing};
-use super::{page_cache, registry, warning};
+use super::{coverage, page_cache, registry};
 use crate::allocator::{methods, pressure};
 use crate::ffi::{SQLITE_CONFIG_HEAP, SQLITE_CONFIG_MALLOC, SQLITE_CONFIG_MEMSTATUS, sqlite3_mem_methods};
 use crate::os::barrier;
@@ -31,24 +31,32 @@ fn take_the_slot(served: &Served) {
     served.sqlite.choose_mutexes();
     barrier::register_if_cheap();
     as_default(served);
+    if !served.hears_config() && coverage::is_watched() {
+        page_cache::watch(served);
+    }
 }
 
 fn malloc_address(methods: &sqlite3_mem_methods) -> usize {
     methods.xMalloc.map_or(0, |malloc| malloc as usize)
 }
 
-/// Takes the place of the default allocator of a SQLite that was just loaded.
+/// Takes the place of the default allocator of a SQLite that was loaded, unless it has been used since.
 #[cfg(feature = "interpose")]
 pub fn automatically(served: &Served) {
+    // Asked first, since it logs a misuse if it is configured too late.
+    let has_counted = || served.sqlite.blocks().1 > 0;
+    let attempt = || !has_counted() && replace_the_default(served).is_some();
+    if served.phase.get() == Phase::Idle && (has_counted() || served.sqlite.keeping_others_out(attempt) != Some(true)) {
+        served.standing.set(Standing::TooLate);
+        served.is_capped.store(has_counted(), core::sync::atomic::Ordering::Relaxed);
+    }
+}
+
+#[cfg(feature = "interpose")]
+fn replace_the_default(served: &Served) -> Option<()> {
     let sqlite = &served.sqlite;
     configuring(served, || {
-        // Asked first, since it logs a misuse if it is configured too late.
-        let has_counted = sqlite.blocks().1 > 0;
-        let Some(current) = (if has_counted { None } else { sqlite.allocator() }) else {
-            served.standing.set(Standing::TooLate);
-            served.is_capped.store(has_counted, core::sync::atomic::Ordering::Relaxed);
-            return;
-        };
+        let current = sqlite.allocator()?;
         // With its slot emptied, SQLite shows its default.
         sqlite.set_allocator(&sqlite3_mem_methods::default());
         served.setup.default_malloc.set(sqlite.allocator().as_ref().map_or(0, malloc_address));
@@ -59,7 +67,8 @@ pub fn automatically(served: &Served) {
             served.setup.counts_by_default.set(choices.memstatus);
         }
         look_at_the_slot(served);
-    });
+        Some(())
+    })?
 }
 
 /// At the program's request. Returns false if it is too late.
@@ -119,7 +128,7 @@ fn look_at_the_slot(served: &Served) {
 }
 
 fn hook_for_caps(served: &Served) {
-    if served.standing.get() == Standing::OwnAllocator && warning::has_limits() {
+    if served.standing.get() == Standing::OwnAllocator && coverage::is_watched() {
         page_cache::hook(served);
     }
 }

@@ -10,8 +10,8 @@ pub type Visitor<'a> = &'a mut dyn FnMut(&[u8]) -> bool;
 const MESSAGES: [&str; 2] = ["attempt to write a readonly database", "cannot start a transaction within a transaction"];
 /// What the names below have in common.
 pub const IMPORTS_START: &[u8] = b"f";
-/// SQLite's layer for Unix needs one function of each group.
-const IMPORTS: [&[&str]; 3] = [&["fchmod"], &["ftruncate", "ftruncate64"], &["fsync", "fdatasync"]];
+/// SQLite's layer for Unix needs one function of each group, even if it was built not to sync.
+const IMPORTS: [&[&str]; 3] = [&["fchmod"], &["ftruncate", "ftruncate64"], &["fcntl", "fcntl64"]];
 
 /// What sqalloc says of a SQLite that it was never installed in. Every release has had these words.
 pub const NOT_INSTALLED: &str = "SQLite is loaded, but no call to it came through sqalloc; call sqalloc_install";

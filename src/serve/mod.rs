@@ -4,17 +4,20 @@
 //! functions. [`attach`] puts our methods in its slot. [`start`] decides, when it initializes and the
 //! program has made its [`choices`], who counts and which [`page_cache`] it gets. Through its
 //! [`mutexes`] we then follow its [`limits`], and keep our [`status`] in its own [`counters`]. [`survey`]
-//! lists every SQLite, served or not.
+//! lists every SQLite, served or not, and [`coverage`] those that a limit does not reach.
 
 pub mod attach;
 mod choices;
 mod connections;
 mod counters;
+pub mod coverage;
 mod limit_words;
 pub mod limits;
 mod malloc_mutex;
 mod marks;
 mod mutexes;
+pub mod name;
+mod own_allocator;
 mod own_call;
 pub mod page_cache;
 pub mod registry;
@@ -24,4 +27,3 @@ mod start;
 pub mod status;
 pub mod survey;
 mod variables;
-pub mod warning;

@@ -1,8 +1,8 @@
 //! Chooses a copy's page cache: ours, or the one that it has, wrapped to heed our limits.
 
 use super::connections;
+use super::coverage::{self, Escapes};
 use super::served::{NotOurs, Pages, Phase, Served};
-use super::warning::Name;
 use crate::allocator::pressure::{self, Cause, Relieved};
 use crate::allocator::threads;
 use crate::ffi::PageCacheMethods;
@@ -16,8 +16,8 @@ use crate::pagecache::wrapped::{self, Inner};
 use crate::settings::{self, PageCache};
 use core::ffi::{c_int, c_void};
 use core::ptr;
+use core::sync::atomic::AtomicPtr;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use core::sync::atomic::{AtomicBool, AtomicPtr};
 
 /// For each part, its copy if that has SQLite's cache and may be called at any time. If it was built to manage memory,
 /// only its own `sqlite3_release_memory` can take its pages.
@@ -41,6 +41,17 @@ pub fn hook(served: &Served) {
     if let Some(original) = served.sqlite.page_cache().filter(|table| !is_hooked(served, table)) {
         served.setup.page_cache.set(original);
         served.sqlite.set_page_cache(&hooked(served, original));
+    }
+}
+
+/// For a copy whose `sqlite3_config` we don't hear: has `cache_watch` called in place of the `xInit` that its cache now
+/// has, so that we notice it starting on another allocator. The program may see and keep that function.
+pub fn watch(served: &Served) {
+    if let (None, Some(table)) = (served.setup.watched_init.get(), served.sqlite.page_cache()) {
+        served.setup.watched_init.set(table.xInit);
+        served
+            .sqlite
+            .set_page_cache(&PageCacheMethods { xInit: table.xInit.and(Some(served.callbacks.cache_watch)), ..table });
     }
 }
 
@@ -129,7 +140,6 @@ pub fn choose(served: &'static Served, original: PageCacheMethods) {
         None => Some(NotOurs::NoFigures),
         obstacle => obstacle,
     });
-    warn_if_cache_size_is_idle(served);
     if served.is_uncounted() {
         let in_bulk = if sqlite.manages_memory { 0 } else { choices.bulk_pages.max(0) as usize };
         counters::set_pages_in_bulk(served.part(), in_bulk);
@@ -163,16 +173,10 @@ pub fn why_unused<'a>(copies: impl Iterator<Item = &'a Served>) -> Option<&'stat
     why.map(explain)
 }
 
-/// Says once that the cache size does not reach a SQLite that has started.
-pub fn warn_if_cache_size_is_idle(served: &Served) {
-    static WARNED: AtomicBool = AtomicBool::new(false);
-    if let Some(why) = served.why_not_our_cache.get()
-        && pressure::cache_size() > 0
-        && !WARNED.swap(true, Relaxed)
-    {
-        let (module, why) = (Name::of_module(served.module.get()), explain(why));
-        stderr::say(format_args!("the cache size has no effect on the SQLite in {module}: {why}"));
-    }
+/// For a copy that allocates from us, and has started.
+pub fn note_coverage(served: &Served) {
+    let why = served.why_not_our_cache.get().map(explain);
+    coverage::note(served.module.get(), why.map_or(Escapes::Nothing, |_| Escapes::CacheSize), why.unwrap_or(""));
 }
 
 /// Stands in for `xCreate`.

@@ -156,6 +156,10 @@ fn callbacks<const INDEX: usize>() -> Callbacks {
         // SAFETY: SQLite's call, passed on.
         unsafe { start::init_cache(served::<INDEX>(), argument) }
     }
+    unsafe extern "C" fn cache_watch<const INDEX: usize>(argument: *mut c_void) -> c_int {
+        // SAFETY: SQLite's call, passed on.
+        unsafe { start::watch_cache(served::<INDEX>(), argument) }
+    }
     unsafe extern "C" fn cache_shutdown<const INDEX: usize>(argument: *mut c_void) {
         // SAFETY: SQLite's call, passed on.
         unsafe { start::shut_cache_down(served::<INDEX>(), argument) }
@@ -183,6 +187,7 @@ fn callbacks<const INDEX: usize>() -> Callbacks {
         tracked_leave: tracked_leave::<INDEX>,
         opened: opened::<INDEX>,
         cache_init: cache_init::<INDEX>,
+        cache_watch: cache_watch::<INDEX>,
         cache_shutdown: cache_shutdown::<INDEX>,
         cache_create: cache_create::<INDEX>,
     }

@@ -113,6 +113,7 @@ pub struct Callbacks {
     pub tracked_leave: MutexFn,
     pub opened: unsafe extern "C" fn(*mut c_void, *mut c_void, *const c_void) -> c_int,
     pub cache_init: unsafe extern "C" fn(*mut c_void) -> c_int,
+    pub cache_watch: unsafe extern "C" fn(*mut c_void) -> c_int,
     pub cache_shutdown: unsafe extern "C" fn(*mut c_void),
     pub cache_create: unsafe extern "C" fn(c_int, c_int, c_int) -> *mut c_void,
 }
@@ -130,7 +131,7 @@ pub struct Allocation {
 pub struct Text<const SIZE: usize>([u8; SIZE], usize);
 
 impl<const SIZE: usize> Text<SIZE> {
-    fn new(text: &[u8]) -> Self {
+    pub fn new(text: &[u8]) -> Self {
         let (mut bytes, len) = ([0; SIZE], text.len().min(SIZE));
         bytes[..len].copy_from_slice(&text[text.len() - len..]);
         Self(bytes, len)
@@ -239,6 +240,8 @@ pub struct Setup {
     pub shown: Shown,
     /// The table as it was before we last changed it.
     pub page_cache: Cell<PageCacheMethods>,
+    /// The `xInit` that `cache_watch` stands for.
+    pub watched_init: Cell<Option<unsafe extern "C" fn(*mut c_void) -> c_int>>,
     /// How many of our page caches an unloaded copy has left behind in its part.
     pub leaked_caches: usize,
     /// Whether its `xCreate` is ours, and whether we have since added our automatic extension.
@@ -249,7 +252,6 @@ pub struct Setup {
     pub is_plain: Cell<bool>,
     #[cfg(feature = "interpose")]
     pub allocation: Cell<Option<Allocation>>,
-    #[cfg(feature = "interpose")]
     pub has_fronts: Cell<bool>,
 }
 
@@ -296,6 +298,7 @@ impl Served {
                 limit_words: Cell::new(None),
                 shown: Shown::default(),
                 page_cache: Cell::default(),
+                watched_init: Cell::new(None),
                 leaked_caches: counters::caches_of(part_at(index)),
                 hears_of_caches: Cell::new(false),
                 has_extension: AtomicBool::new(false),
@@ -303,7 +306,6 @@ impl Served {
                 is_plain: Cell::new(false),
                 #[cfg(feature = "interpose")]
                 allocation: Cell::new(None),
-                #[cfg(feature = "interpose")]
                 has_fronts: Cell::new(false),
             },
         }
@@ -317,6 +319,11 @@ impl Served {
     /// Whether any request has come through its methods.
     pub fn has_allocated(&self) -> bool {
         LEDGER.figures(Some(self.part())).was_asked
+    }
+
+    /// Whether the program's calls to `sqlite3_config` are followed. Under an install call alone, its argument decides.
+    pub fn hears_config(&self) -> bool {
+        self.setup.replacement.get().is_some() || self.setup.has_fronts.get() && self.setup.default_malloc.get() != 0
     }
 
     pub fn is_running_as(&self, mode: Mode) -> bool {

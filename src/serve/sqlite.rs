@@ -200,6 +200,33 @@ impl Sqlite {
         }
     }
 
+    /// Runs `work` while no other thread can begin to initialize it. `None` if one may be in the middle of that, unless
+    /// its count of blocks would show so. A module that we heard of late may have started threads of its own.
+    #[cfg(feature = "interpose")]
+    pub fn keeping_others_out<T>(&self, work: impl FnOnce() -> T) -> Option<T> {
+        if !crate::os::thread::may_have_others() {
+            return Some(work());
+        }
+        // Filling in these methods is the first step of initializing.
+        if self.mutexes().is_some_and(|methods| methods.xMutexAlloc.is_some()) && self.counts_by_default != Some(true) {
+            return None;
+        }
+        self.choose_mutexes();
+        let methods = self.mutexes().unwrap_or_default();
+        let (Some(alloc), Some(try_enter), Some(leave)) = (methods.xMutexAlloc, methods.xMutexTry, methods.xMutexLeave)
+        else {
+            return Some(work());
+        };
+        // SAFETY: a static mutex can be had before initialization, and it is left only if it was entered. Its holder may
+        // be waiting for us, so we don't wait.
+        unsafe {
+            let main = alloc(SQLITE_MUTEX_STATIC_MAIN);
+            let result = (try_enter(main) == SQLITE_OK).then(work)?;
+            leave(main);
+            Some(result)
+        }
+    }
+
     /// The calls below to `sqlite3_config` are made while it initializes or shuts down, or from a call that
     /// may overlap no other. Once it is initialized they fail, and it logs a misuse.
     fn get<T: Default>(&self, option: c_int) -> Option<T> {

@@ -9,15 +9,14 @@
 //! the three tables that SQLite shuts down leads there.
 
 use super::counters::Counters;
-use super::served::{Mode, NotOurs, Phase, Served, Standing};
-use super::{connections, limits, mutexes, page_cache, status, warning};
+use super::served::{Mode, Phase, Served, Standing};
+use super::{connections, limits, mutexes, own_allocator, page_cache, status};
 use crate::allocator::{control, methods, pressure, threads};
 use crate::ffi::{SQLITE_CONFIG_MEMSTATUS, SQLITE_MUTEX_RECURSIVE, SQLITE_NOMEM, SQLITE_OK};
 use crate::ledger::Limits;
 use crate::owners::table;
 use crate::settings::{self, Accounting};
 use core::ffi::{c_int, c_void};
-use core::sync::atomic::Ordering::Relaxed;
 
 /// Our `xInit`.
 pub fn init(served: &Served) -> c_int {
@@ -85,26 +84,27 @@ pub unsafe fn init_cache(served: &'static Served, argument: *mut c_void) -> c_in
             page_cache::choose(served, original);
             limits::hand_over(served);
             connections::start(served);
+            if served.mode.get() != Mode::Wrapped || !own_allocator::note_if_only_started_by_us(served) {
+                page_cache::note_coverage(served);
+            }
         }
-        Phase::Idle if result == SQLITE_OK => cap_another_allocator(served),
+        Phase::Idle if result == SQLITE_OK => own_allocator::cap(served),
         _ => {}
     }
     result
 }
 
-/// The operator's limits hold over the program's own allocator too, if SQLite counts.
-fn cap_another_allocator(served: &Served) {
-    served.phase.set(Phase::Attaching);
-    let counts = served.setup.choices.get().verified(&served.sqlite, served.setup.module).memstatus;
-    limits::follow(served);
-    served.phase.set(Phase::Idle);
-    served.is_capped.store(counts, Relaxed);
-    served.why_not_our_cache.set(Some(NotOurs::OwnAllocator));
-    if counts {
-        warning::escapes_all_but_the_caps(served.module.get(), "the program has its own allocator");
-    } else {
-        warning::escapes(served.module.get(), "the program has its own allocator, with MEMSTATUS off");
+/// Stands in for a page cache's `xInit`, for good.
+///
+/// # Safety
+/// As for that.
+pub unsafe fn watch_cache(served: &Served, argument: *mut c_void) -> c_int {
+    // SAFETY: SQLite's call, passed on.
+    let result = served.setup.watched_init.get().map_or(SQLITE_OK, |init| unsafe { init(argument) });
+    if result == SQLITE_OK && served.phase.get() == Phase::Idle {
+        own_allocator::cap(served);
     }
+    result
 }
 
 fn choose_mode(served: &'static Served) -> Mode {

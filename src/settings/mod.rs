@@ -1,8 +1,12 @@
-//! The `SQALLOC_` variables, read once. A bad value gets one line on stderr and is ignored.
+//! The `SQALLOC_` variables, read once. A bad value gets one line on stderr and is ignored, unless
+//! [`require`] is set.
 
 mod names;
 pub mod parse;
 mod perturb;
+mod require;
+
+pub use require::{is_required, reject, warn};
 
 use crate::allocator::control::{self, Kind};
 use crate::allocator::{pressure, wipe};
@@ -10,7 +14,7 @@ use crate::backends::fault::{self, Plan};
 use crate::backends::{fixed, heap};
 use crate::ledger::Limits;
 use crate::os::cell::EnumCell;
-use crate::os::{allowance, environment, loader, stderr};
+use crate::os::{allowance, environment, loader};
 use crate::owners::{table, trace};
 use core::ffi::CStr;
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -110,7 +114,7 @@ fn read<T>(name: &CStr, takes: &str, parse: impl FnOnce(&[u8]) -> Option<T>) -> 
         let value = parse(text);
         if value.is_none() && !text.trim_ascii().is_empty() {
             let (name, shown) = (name.to_bytes().escape_ascii(), text[..text.len().min(64)].escape_ascii());
-            stderr::say(format_args!("ignoring {name}=\"{shown}\": it takes {takes}"));
+            reject(format_args!("{name}=\"{shown}\": it takes {takes}"));
         }
         value
     })?
@@ -128,7 +132,7 @@ fn size(text: &[u8]) -> Option<u64> {
 fn read_limit(name: &CStr) -> u64 {
     let bytes = read(name, parse::SIZE_FORMS, size).unwrap_or(0);
     if (1..TOO_SMALL).contains(&bytes) {
-        stderr::say(format_args!(
+        warn(format_args!(
             "{} was read as {bytes} bytes, which is less than a database needs to open; for megabytes, add M",
             name.to_bytes().escape_ascii()
         ));
@@ -142,14 +146,13 @@ fn warn_of_unknown_variables() {
         if !NAMES.iter().any(|known| known.as_bytes() == name) {
             let start = &name[..name.len().min(64)];
             let (shown, nearest) = (start.escape_ascii(), names::nearest(start));
-            stderr::say(format_args!(
-                "ignoring {PREFIX}{shown}: there is no such variable; the nearest is {PREFIX}{nearest}"
-            ));
+            reject(format_args!("{PREFIX}{shown}: there is no such variable; the nearest is {PREFIX}{nearest}"));
         }
     });
 }
 
 fn load() -> Settings {
+    require::set(read_switch(c"SQALLOC_REQUIRE").unwrap_or(false));
     if is_any_set() {
         warn_of_unknown_variables();
     }
@@ -225,7 +228,7 @@ fn load_fault_plan() -> Option<Plan> {
     let number = |name: &CStr| read(name, "a request's number, from 1", parse::count).filter(|&number| number > 0);
     let (at, from) = (number(c"SQALLOC_FAIL_AT"), number(c"SQALLOC_FAIL_FROM"));
     if at.is_some() && from.is_some() {
-        stderr::say(format_args!("ignoring SQALLOC_FAIL_AT: SQALLOC_FAIL_FROM is set too, and only one is taken"));
+        reject(format_args!("SQALLOC_FAIL_AT: SQALLOC_FAIL_FROM is set too, and only one is taken"));
     }
     from.map(Plan::From).or(at.map(Plan::At))
 }

@@ -4,11 +4,12 @@
 pub const PREFIX: &str = "SQALLOC_";
 
 /// Without the prefix. Where two are equally near, the earlier is suggested.
-pub const NAMES: [&str; 18] = [
+pub const NAMES: [&str; 19] = [
     "HARD_LIMIT",
     "SOFT_LIMIT",
     "CONNECTION_LIMIT",
     "CACHE_SIZE",
+    "REQUIRE",
     "STATS",
     "STATS_FILE",
     "OWNERS",

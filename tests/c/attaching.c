@@ -150,18 +150,20 @@ static void run_tasks(const char *first, const char *others) {
   }
 
 static void coroutines_each_have_their_limit(void) {
-  const char *modest[] = HUNGRY(3800), *runaway[] = HUNGRY(60000);
-  limit_connections(8 * MIB);
+  const char *modest[] = HUNGRY(1400), *runaway[] = HUNGRY(25000), *too_much[] = HUNGRY(5500);
+  limit_connections(4 * MIB);
   for (int kind = 0; kind < COUNT(modest); kind++) {
     run_tasks(modest[kind], modest[kind]);
     for (int i = 0; i < TASKS; i++) OK(tasks[i].result);
     run_tasks(runaway[kind], modest[kind]);
     for (int i = 0; i < TASKS; i++) CHECK_THAT(tasks[i].result, ==, i ? SQLITE_OK : REFUSED);
+    run_tasks(too_much[kind], modest[kind]);
+    for (int i = 0; i < TASKS; i++) CHECK_THAT(tasks[i].result, ==, i ? SQLITE_OK : REFUSED);
     run_tasks(runaway[kind], runaway[kind]);
     for (int i = 0; i < TASKS; i++) CHECK_THAT(tasks[i].result, ==, REFUSED);
   }
 #ifndef STOCK
-  CHECK_THAT(peak(), <=, TASKS * 8 * MIB + MIB);
+  CHECK_THAT(peak(), <=, TASKS * 4 * MIB + MIB);
 #endif
 }
 

@@ -90,6 +90,7 @@ static inline int run_case(const Case *cases, int count, int argc, char **argv) 
   for (int i = 0; i < count; i++) {
     if (strcmp(cases[i].name, argv[1]) == 0) {
       cases[i].run();
+      if (getenv("KILLED_AT_END")) abort(); /* As a server ends: with no exit handler. */
       return 0;
     }
   }

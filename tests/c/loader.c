@@ -38,6 +38,53 @@ static void together(void) {
   for (int i = 0; i < plugin_count; i++) CHECK_THAT(FUNCTION(plugins[i], long long, "plugin_used", (void))(), ==, 0);
 }
 
+/* Arguments: a command to run while the process is alive, and then the plug-ins. */
+static void work_and_die(void) {
+  for (; arguments[plugin_count + 1]; plugin_count++) plugins[plugin_count] = load(arguments[plugin_count + 1]);
+  work_in_each(NULL);
+  OK(system(arguments[0]));
+  raise(SIGKILL);
+}
+
+/* Arguments: a plug-in for before the limit is set, and one for after. */
+static void limits_between_loads(void) {
+  plugins[plugin_count++] = load(arguments[0]);
+  work_in_each(NULL);
+  FUNCTION(RTLD_DEFAULT, long long, "sqalloc_hard_limit", (long long))(64 * MIB);
+  plugins[plugin_count++] = load(arguments[1]);
+  work_in_each(NULL);
+  raise(SIGKILL);
+}
+
+/* What comes next is relative to the caller. Seen from a preloaded library, that would not be the library itself. */
+static void looks_up(void) {
+  void *(*volatile look_up)(void *, const char *) = dlsym;
+  void *plugin = load(arguments[0]);
+  CHECK(!look_up(plugin, "no_such_function") && strstr(dlerror(), "no_such_function"));
+  CHECK(dlsym(plugin, "plugin_work") && !dlerror());
+  CHECK(dlsym(RTLD_NEXT, "sqalloc_version") == dlsym(RTLD_DEFAULT, "sqalloc_version"));
+}
+
+/* Arguments: two plug-ins. Each fills a cache of its own from a file, and the size that they share holds. */
+static void share_one_size(void) {
+  long long used[2];
+  for (int i = 0; i < 2; i++) plugins[i] = load(arguments[i]);
+  for (int i = 0; i < 2; i++) FUNCTION(plugins[i], void, "plugin_reread", (const char *))(i ? "b.db" : "a.db");
+  for (int i = 0; i < 2; i++) used[i] = FUNCTION(plugins[i], long long, "plugin_used", (void))();
+  sqalloc_stats stats;
+  OK(FUNCTION(RTLD_DEFAULT, int, "sqalloc_get_stats", (sqalloc_stats *, size_t))(&stats, sizeof stats));
+  CHECK_THAT(used[0] + used[1], ==, stats.in_use);
+  CHECK(used[1] > 4 * MIB && used[0] < 5 * MIB && stats.page_bytes <= 8 * MIB);
+
+  /* Each copy's own limit takes its own pages, and no other's. */
+  FUNCTION(plugins[1], long long, "sqlite3_soft_heap_limit64", (long long))(MIB);
+  CHECK_THAT(FUNCTION(plugins[1], long long, "plugin_used", (void))(), <=, MIB);
+  FUNCTION(plugins[1], long long, "sqlite3_hard_heap_limit64", (long long))(3 * MIB);
+  FUNCTION(plugins[1], void, "plugin_reread", (const char *))("c.db");
+  CHECK(!FUNCTION(plugins[1], void *, "sqlite3_malloc", (int))(3050 * KIB));
+  CHECK_THAT(FUNCTION(plugins[0], long long, "plugin_used", (void))(), ==, used[0]);
+}
+
 /* A module tends to be loaded where the last one was. */
 static void in_turn(void) {
   plugin_count = 1;
@@ -212,4 +259,5 @@ static void open_and_close(void) {
 
 MAIN(CASE(together), CASE(in_turn), CASE(beside_another_allocator), CASE(tail_call), CASE(race_to_initialize),
      CASE(by_handle), CASE(open_and_close), CASE(reloaded), CASE(apart), CASE(each_with_its_flags),
-     CASE(starts_where_the_loader_is_locked), CASE(by_name), CASE(reloaded_unheard), CASE(run_each))
+     CASE(starts_where_the_loader_is_locked), CASE(by_name), CASE(reloaded_unheard), CASE(run_each),
+     CASE(work_and_die), CASE(limits_between_loads), CASE(looks_up), CASE(share_one_size))

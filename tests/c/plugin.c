@@ -7,6 +7,19 @@
 __attribute__((constructor)) static void initialize_early(void) { sqlite3_vfs_find(NULL); }
 #endif
 
+#ifdef STARTS_A_THREAD
+static pthread_t own_thread;
+
+static void *use_it_soon(void *unused) {
+  usleep((useconds_t)atoi(getenv("THREAD_DELAY")));
+  return do_some_sql(unused);
+}
+
+__attribute__((constructor)) static void start_a_thread(void) { OK(pthread_create(&own_thread, NULL, use_it_soon, NULL)); }
+
+int main(void) { return pthread_join(own_thread, NULL); }
+#endif
+
 /* Passes blocks both ways between this module and its SQLite. Returns the bytes in use in between. */
 long long plugin_work(void) {
   char *message, **table;
@@ -24,6 +37,13 @@ long long plugin_work(void) {
   long long in_use = sqlite3_memory_used();
   OK(sqlite3_close(db));
   return in_use;
+}
+
+/* Reads a file of 6 MiB again and again, and leaves it open. */
+void plugin_reread(const char *name) {
+  sqlite3 *db = open_database(name);
+  OK(try_sql(db, "PRAGMA synchronous=OFF; CREATE TABLE t AS " SERIES(6000) "SELECT zeroblob(990) AS x FROM n"));
+  for (int round = 0; round < 40; round++) CHECK_THAT(query_number(db, "SELECT count(*) FROM t WHERE x>''"), ==, 6000);
 }
 
 long long plugin_used(void) { return sqlite3_memory_used(); }

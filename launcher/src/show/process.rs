@@ -1,7 +1,7 @@
 //! One stats file's content. Bytes of a name that are not UTF-8 are replaced.
 
 use crate::record::reading::Record;
-use crate::record::{FIGURES, OWNER_FIGURES};
+use crate::record::{FIGURES, OWNER_FIGURES, limit_names};
 use std::path::{Path, PathBuf};
 
 pub struct Process {
@@ -14,6 +14,17 @@ pub struct Process {
     /// The heaviest first. `None` if the file's release did not know of owners.
     pub owners: Option<Vec<Owner>>,
     pub last_refusal: Option<Refusal>,
+    pub uncovered: Vec<Uncovered>,
+    /// It includes those that the file had no room to list. `None` if its release did not know of them.
+    pub uncovered_count: Option<u64>,
+}
+
+/// A SQLite that is not served, or that a limit does not reach.
+pub struct Uncovered {
+    pub module: String,
+    pub reason: String,
+    /// Those that are set and do not reach it, by their names in JSON.
+    pub limits: Vec<&'static str>,
 }
 
 /// A connection, or something else that memory is counted for.
@@ -73,6 +84,14 @@ impl Process {
             backend: text(summary.backend),
             is_running,
             figures: Figures(FIGURES.into_iter().zip(summary.figures).take(record.figure_count()).collect()),
+            uncovered: (record.uncovered())
+                .map(|each| Uncovered {
+                    module: text(each.module),
+                    reason: text(each.reason),
+                    limits: limit_names(each.limits).collect(),
+                })
+                .collect(),
+            uncovered_count: record.uncovered_count(),
             owners: record.is_long().then_some(owners),
             last_refusal: record.refusal().map(|refusal| Refusal {
                 cause: text(refusal.cause),

@@ -2,7 +2,7 @@
 
 use super::process::Process;
 use crate::record::FIGURES;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 /// A figure, its metric's name, and the metric's help. By convention a counter's name ends in `_total`.
 const METRICS: [(&str, &str, &str); FIGURES.len()] = [
@@ -59,12 +59,32 @@ pub fn render(processes: &[Process]) -> String {
             }
         }
     }
+    text += &uncovered(processes);
     let name = "last_refusal_timestamp_seconds";
     text += &heading(name, "When an allocation last failed.");
     for process in processes {
         if let Some(refusal) = &process.last_refusal {
             text += &sample(name, process, "", refusal.unix_millis / 1000);
         }
+    }
+    text
+}
+
+fn uncovered(processes: &[Process]) -> String {
+    let running = || processes.iter().filter(|process| process.is_running);
+    let mut text = heading("uncovered_copies", "Copies of SQLite that a limit does not reach, or that are not served.");
+    for process in running() {
+        text.extend(process.uncovered_count.map(|count| sample("uncovered_copies", process, "", count)));
+    }
+    text += &heading("uncovered", "1 for each of them and each limit that is set and does not reach it.");
+    for process in running() {
+        // Two names may differ only in what a label can't hold.
+        let mut series = BTreeSet::new();
+        for each in &process.uncovered {
+            let limits = if each.limits.is_empty() { &["none"] } else { &each.limits[..] };
+            series.extend(limits.iter().map(|limit| format!(",module=\"{}\",limit=\"{limit}\"", label(&each.module))));
+        }
+        text.extend(series.iter().map(|labels| sample("uncovered", process, labels, 1)));
     }
     text
 }

@@ -1,6 +1,6 @@
 //! The table for people: a row for each process, those that are running first, and under it its owners.
 
-use super::process::{Owner, Process, Refusal};
+use super::process::{Owner, Process, Refusal, Uncovered};
 use crate::output::printable;
 use crate::record::OWNERS;
 use std::mem;
@@ -60,6 +60,9 @@ fn aligned(lines: Vec<Line>) -> String {
 
 fn lines_of(process: &Process, most_owners: usize) -> Vec<Line> {
     let mut lines = vec![process_row(process)];
+    lines.extend(process.uncovered.iter().map(uncovered_note));
+    let unlisted = process.uncovered_count.unwrap_or(0).saturating_sub(process.uncovered.len() as u64);
+    lines.extend((unlisted > 0).then(|| Line::Note(format!("NOT COVERED: {unlisted} more"))));
     let matters = |owner: &&Owner| owner.figures.get("in_use") > 0 || owner.figures.get("refusals") > 0;
     lines.extend(process.owners.iter().flatten().filter(matters).take(most_owners).map(owner_row));
     lines.extend(process.last_refusal.as_ref().map(refusal_note));
@@ -105,6 +108,15 @@ fn owner_row(owner: &Owner) -> Line {
         _ => String::new(),
     };
     Line::Cells(HEADINGS.map(cell).into())
+}
+
+fn uncovered_note(uncovered: &Uncovered) -> Line {
+    let [module, reason] = [&uncovered.module, &uncovered.reason].map(|text| printable(text));
+    let verdict = match uncovered.limits.join(", ").replace('_', " ") {
+        none if none.is_empty() => "NOT SERVED".into(),
+        limits => format!("NOT COVERED by the {limits}"),
+    };
+    Line::Note(format!("{verdict}: the SQLite in {module}: {reason}"))
 }
 
 fn refusal_note(refusal: &Refusal) -> Line {

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import importlib.metadata
+import os
+import subprocess
 import sys
 import sysconfig
 from pathlib import Path
@@ -98,6 +100,55 @@ def test_after_the_import_another_thread_makes_it_too_late() -> None:
     """)
 
 
+NATIVE_THREAD = """
+#include <pthread.h>
+#include <unistd.h>
+void *sqlite3_malloc(int);
+void sqlite3_free(void *);
+static void *work(void *unused) {
+  for (;; usleep(1000)) WORK;
+  return unused;
+}
+void start(void) { pthread_create(&(pthread_t){0}, 0, work, 0); }
+"""
+
+
+def with_a_native_thread(work: str, *libraries: str) -> str:
+    """The start of a program, which has a thread that Python does not know of."""
+    Path("native.c").write_text(NATIVE_THREAD.replace("WORK", work))
+    run("cc", "-shared", "-fPIC", "-pthread", "native.c", *libraries, "-o", "native.so")
+    return "import ctypes, sqlite3, sqalloc\nctypes.CDLL('./native.so').start()\n"
+
+
+def test_a_native_thread_that_can_use_sqlite_makes_it_too_late() -> None:
+    refused = """
+        with raises(sqalloc.TooLateError, "another thread"):
+            sqalloc.install()
+    """
+    python(with_a_native_thread("sqlite3_free(sqlite3_malloc(8))", "-l:libsqlite3.so.0"), refused)
+    # Such a thread might have been handed SQLite's functions.
+    python(with_a_native_thread("continue"), "sqlite3.connect(':memory:').close()\n", refused)
+
+
+def test_a_native_thread_that_cannot_does_not() -> None:
+    python(with_a_native_thread("continue"), INSTALLED)
+
+
+def test_a_sqlite_that_it_does_not_serve_is_named_once_a_limit_is_set() -> None:
+    Path("other.c").write_text(
+        'const char *sqlite3_libversion(void) { return "3.0.0"; }\nint sqlite3_release_memory(int n) { return n; }\n'
+    )
+    run("cc", "-shared", "-fPIC", "other.c", "-o", "other.so")
+    loads = "import ctypes\nctypes.CDLL('./other.so').sqlite3_libversion()\n"
+    limits = "sqalloc.set_hard_limit('64M')\n"
+    for steps in (loads + limits, limits + loads):
+        Path("program.py").write_text(INSTALLED + steps + "print('went on')")
+        required = {**os.environ, "SQALLOC_REQUIRE": "1"}
+        done = subprocess.run([sys.executable, "program.py"], capture_output=True, text=True, env=required)
+        assert (done.returncode, done.stdout) == (125, "")
+        assert "does not reach the SQLite in ./other.so" in done.stderr
+
+
 def test_it_works_under_coverage() -> None:
     Path("covered.py").write_text("import sys\nassert 'sqlite3' in sys.modules\n" + INSTALLED)
     run(sys.executable, "-m", "coverage", "run", "covered.py")
@@ -120,6 +171,34 @@ def test_apsw_is_served_and_limited(first: str) -> None:
         with raises(MemoryError):
             sqlite3.connect(":memory:").execute("SELECT randomblob(9000000)")
     """)
+
+
+def test_apsw_may_log_while_it_is_refused() -> None:
+    program = """
+        import apsw, apsw.bestpractice, logging, threading
+        logging.disable(logging.CRITICAL)
+        apsw.bestpractice.library_logging()
+        apsw.hard_heap_limit(400_000)
+
+        def open_until_refused(thread):
+            for _ in range(40):
+                opened = []
+                with contextlib.suppress(MemoryError, apsw.Error):
+                    while True:
+                        opened.append(apsw.Connection(f"{thread}-{len(opened)}.db"))
+                        opened[-1].execute("PRAGMA journal_mode=WAL; PRAGMA user_version").fetchall()
+                for db in opened:
+                    db.close(True)
+
+        threads = [threading.Thread(target=open_until_refused, args=(each,)) for each in range(4)]
+        for thread in threads:
+            thread.start()
+        for thread in threads:
+            thread.join()
+        import sqalloc
+        assert sqalloc.stats().refusals > 0
+    """
+    python(program, under=["sqalloc", "--owners=1"])
 
 
 def test_apsw_that_is_in_use_gets_a_warning() -> None:

@@ -29,11 +29,28 @@ impl Draft {
 
     /// Takes the first free row, if there is one.
     pub fn add_owner(&mut self, owner: &Owner<'_>) {
-        let Some(row) = self.0[OWNERS_AT..].chunks_mut(OWNER_LENGTH).find(|row| row[0] == 0) else { return };
+        let Some(row) = self.0[OWNERS_AT..UNCOVERED_AT].chunks_mut(OWNER_LENGTH).find(|row| row[0] == 0) else {
+            return;
+        };
         let mut out = Output(row);
         out.text(owner.kind, WORD_LENGTH);
         out.numbers(&owner.figures);
         out.text(owner.name, TEXT_LENGTH);
+    }
+
+    /// Leaves it out if there is no room.
+    pub fn add_uncovered(&mut self, uncovered: &Uncovered<'_>) {
+        let list = &mut self.0[UNCOVERED_LIST_AT..];
+        // Each item's last text is followed by one zero.
+        let used = list.iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 2);
+        let texts = [&[ITEM | uncovered.limits], uncovered.module, &[0], uncovered.reason, &[0]];
+        let Some(room) = list.get_mut(used..used + texts.iter().map(|text| text.len()).sum::<usize>()) else { return };
+        let mut out = Output(room);
+        texts.into_iter().for_each(|text| out.text(text, text.len()));
+    }
+
+    pub fn set_uncovered_count(&mut self, count: u64) {
+        Output(&mut self.0[UNCOVERED_AT..]).numbers(&[count]);
     }
 
     pub fn finish(&mut self) -> &[u8] {

@@ -5,8 +5,8 @@ pub const MAGIC: [u8; 8] = *b"\x89sqalloc";
 pub const VERSION: u32 = 1;
 /// The length that the first release wrote, and the least that version 1 allows.
 pub const FIRST_LENGTH: usize = 256;
-/// The length that this release writes.
-pub const LENGTH: usize = OWNERS_AT + OWNERS * OWNER_LENGTH;
+/// The length that this release writes, which takes two pages of a file system.
+pub const LENGTH: usize = 8192;
 
 /// The figures in the file's order, by the names that the JSON report gives them.
 pub const FIGURES: [&str; 18] = [
@@ -32,6 +32,8 @@ pub const FIGURES: [&str; 18] = [
 /// The heaviest rows: sixteen owners, even if the row for what is nobody's is among them.
 pub const OWNERS: usize = 17;
 pub const OWNER_FIGURES: [&str; 6] = ["in_use", "page_bytes", "peak", "refusals", "limit", "open"];
+/// In the order of an [`Uncovered`]'s bits.
+pub const LIMITS: [&str; 4] = ["hard_limit", "soft_limit", "connection_limit", "cache_size"];
 
 pub const VERSION_AT: usize = 8;
 pub const LENGTH_AT: usize = 12;
@@ -45,6 +47,12 @@ pub const FIGURES_AT: usize = PID_AT + 8 + PROGRAM_LENGTH + WORD_LENGTH;
 pub const REFUSAL_AT: usize = FIGURES_AT + 8 * FIGURES.len();
 pub const OWNERS_AT: usize = REFUSAL_AT + 2 * WORD_LENGTH + 3 * 8 + 2 * TEXT_LENGTH;
 pub const OWNER_LENGTH: usize = WORD_LENGTH + 8 * OWNER_FIGURES.len() + TEXT_LENGTH;
+/// The second release's record ends here.
+pub const UNCOVERED_AT: usize = OWNERS_AT + OWNERS * OWNER_LENGTH;
+/// After their count comes a list of them, which ends at a zero byte or at the record's end.
+pub const UNCOVERED_LIST_AT: usize = UNCOVERED_AT + 8;
+/// Set in the byte that starts each item of that list, beside the bits of its limits.
+pub const ITEM: u8 = 0x80;
 
 /// Which process it is, and its figures.
 #[derive(Debug, PartialEq)]
@@ -73,6 +81,19 @@ pub struct Owner<'a> {
     pub kind: &'a [u8],
     pub figures: [u64; OWNER_FIGURES.len()],
     pub name: &'a [u8],
+}
+
+/// A SQLite that is not served, or that a limit does not reach.
+#[derive(Debug, PartialEq)]
+pub struct Uncovered<'a> {
+    pub limits: u8,
+    pub module: &'a [u8],
+    /// Never empty.
+    pub reason: &'a [u8],
+}
+
+pub fn limit_names(limits: u8) -> impl Iterator<Item = &'static str> {
+    LIMITS.into_iter().enumerate().filter(move |(bit, _)| limits >> bit & 1 == 1).map(|(_, name)| name)
 }
 
 /// Whether a file that starts so is a stats file of any release, or what truncation left of one.

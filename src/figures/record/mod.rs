@@ -11,5 +11,5 @@ pub mod reading;
 #[allow(unused_imports, reason = "the library and the launcher each use a part")]
 pub use {
     draft::Draft,
-    layout::{FIGURES, OWNER_FIGURES, OWNERS, Owner, Refusal, Summary, VERSION, is_ours},
+    layout::{FIGURES, OWNER_FIGURES, OWNERS, Owner, Refusal, Summary, Uncovered, VERSION, is_ours, limit_names},
 };

@@ -38,7 +38,7 @@ impl<'a> Record<'a> {
 
     /// False for the first release's, which ends with `pages_taken`.
     pub fn is_long(self) -> bool {
-        self.0.len() >= LENGTH
+        self.0.len() >= UNCOVERED_AT
     }
 
     /// How many of [`FIGURES`] it has. The rest read as 0.
@@ -67,8 +67,21 @@ impl<'a> Record<'a> {
         (0..OWNERS).map(owner).take_while(|owner| !owner.kind.is_empty())
     }
 
+    /// `None` if its release did not list them. It may count more than [`uncovered`](Self::uncovered) has.
+    pub fn uncovered_count(self) -> Option<u64> {
+        (self.0.len() >= LENGTH).then(|| self.at(UNCOVERED_AT).numbers::<1>()[0])
+    }
+
+    pub fn uncovered(self) -> impl Iterator<Item = Uncovered<'a>> {
+        let mut texts = self.at(UNCOVERED_LIST_AT).0.split(|&byte| byte == 0);
+        core::iter::from_fn(move || {
+            let (first, module) = texts.next()?.split_first()?;
+            Some(Uncovered { limits: first & !ITEM, module, reason: texts.next()? })
+        })
+    }
+
     fn at(self, offset: usize) -> Input<'a> {
-        let known = if self.is_long() { LENGTH } else { FIRST_LENGTH };
+        let known = if self.is_long() { self.0.len().min(LENGTH) } else { FIRST_LENGTH };
         Input(self.0.get(offset..known).unwrap_or_default())
     }
 }
@@ -132,6 +145,31 @@ mod tests {
             assert_eq!((record.summary(), record.refusal()), (summary(3), Some(REFUSAL)));
             assert!(record.owners().eq((0..kept).map(|_| OWNER)));
         }
+    }
+
+    #[test]
+    fn the_uncovered_are_listed_as_far_as_there_is_room() {
+        let items = [(0, &b"a.so"[..]), (9, &[b'x'; 256]), (15, b"")];
+        let items = || items.into_iter().cycle().map(|(limits, module)| Uncovered { limits, module, reason: b"why" });
+        for (added, kept) in [(0, 0), (3, 3), (18, 18), (20, 19)] {
+            let mut draft = Draft::BLANK;
+            draft.start(&summary(3));
+            (0..=OWNERS).for_each(|_| draft.add_owner(&OWNER));
+            items().take(added).for_each(|item| draft.add_uncovered(&item));
+            draft.set_uncovered_count(added as u64);
+            let record = Record::check(draft.finish()).unwrap();
+            assert_eq!((record.uncovered_count(), record.owners().count()), (Some(added as u64), OWNERS));
+            assert_eq!(record.uncovered().collect::<Vec<_>>(), items().take(kept).collect::<Vec<_>>());
+        }
+    }
+
+    #[test]
+    fn the_second_releases_record_has_its_owners_and_no_list() {
+        let mut bytes = encoded(&summary(3), 2)[..UNCOVERED_AT].to_vec();
+        seal(&mut bytes);
+        let record = Record::check(&bytes).unwrap();
+        assert_eq!((record.summary(), record.owners().count()), (summary(3), 2));
+        assert_eq!((record.uncovered_count(), record.uncovered().count()), (None, 0));
     }
 
     #[test]

@@ -38,6 +38,23 @@ macro_rules! jump {
     };
 }
 
+/// The body of a function of two arguments, which passes them to the operand `first`, and then to what that returns.
+#[doc(hidden)]
+#[macro_export]
+macro_rules! call_then_jump {
+    () => {
+        concat!(
+            "stp x29, x30, [sp, #-32]!\n",
+            "stp x0, x1, [sp, #16]\n",
+            "bl {first}\n",
+            "mov x16, x0\n",
+            "ldp x0, x1, [sp, #16]\n",
+            "ldp x29, x30, [sp], #32\n",
+            "br x16\n",
+        )
+    };
+}
+
 /// The thread's words in the initial-exec model.
 #[cfg(tls_in_assembly)]
 pub mod tls {

@@ -2,7 +2,7 @@
 //!
 //! `dlopen`, `dlsym` and `dladdr` take a lock that is held while constructors run, and a constructor may
 //! call us. So none of our locks may be held round [`pin`], [`global_symbol`], [`next_symbol`],
-//! [`finished_modules`] or [`Frame`].
+//! [`finished_modules`], [`with_held`] or [`Frame`].
 
 pub use super::elf::Module;
 pub use super::library::backtrace;
@@ -114,6 +114,27 @@ pub fn pin(module: Module) {
         // SAFETY: RTLD_NOLOAD loads nothing new, and the handle is never closed.
         checked(unsafe { libc::dlopen(module.path.as_ptr(), libc::RTLD_LAZY | libc::RTLD_NOLOAD) });
     }
+}
+
+/// Finds the first module that is wanted, and runs `work` on it while no other thread can unload it. Returns its place.
+#[cfg(feature = "interpose")]
+pub fn with_held(is_wanted: impl Fn(Module) -> bool, work: impl Fn(Module)) -> Option<usize> {
+    let mut copy = [0_u8; 1024];
+    let Module { index, bias, .. } = walk(&mut |module| {
+        let (is_it, path) = (is_wanted(module), module.path());
+        if is_it && path.len() < copy.len() {
+            copy[..path.len()].copy_from_slice(path);
+        }
+        is_it
+    })?;
+    // SAFETY: the copy ends in a NUL, and RTLD_NOLOAD loads nothing new.
+    if let Some(handle) = checked(unsafe { libc::dlopen(copy.as_ptr().cast(), libc::RTLD_LAZY | libc::RTLD_NOLOAD) }) {
+        let path = CStr::from_bytes_until_nul(&copy).unwrap_or_default().to_bytes();
+        walk(&mut |module| module.bias == bias && module.path() == path).into_iter().for_each(work);
+        // SAFETY: opened above.
+        unsafe { libc::dlclose(handle.as_ptr()) };
+    }
+    Some(index)
 }
 
 /// Finds a symbol as the loader would for this library. The module that has it then stays loaded.

@@ -14,6 +14,8 @@ pub mod figures_file;
 mod imports;
 mod link_map;
 pub mod loader;
+#[cfg(feature = "interpose")]
+pub mod lookups;
 pub mod memory;
 mod module_file;
 pub mod process;

@@ -4,7 +4,7 @@ use super::descriptor::Descriptor;
 use super::elf::Module;
 use super::elf_file::{BUFFER_SIZE, ElfFile, Source};
 use super::errno::keeping_errno;
-use super::memory;
+use super::{memory, process};
 use core::ops::Range;
 use core::slice;
 use libc::{PT_LOAD, PT_NOTE};
@@ -22,17 +22,20 @@ impl Module {
     /// Runs `work` on its file. `None` if that can't be read, or has other segments or another build id by now.
     pub fn with_file<T>(self, work: impl FnOnce(&mut ElfFile<'_, Descriptor>) -> Option<T>) -> Option<T> {
         keeping_errno(|| {
-            let path = if self.index == 0 { c"/proc/self/exe" } else { self.path };
-            // The path may lead to something else by now, such as a pipe.
-            let descriptor = Descriptor::open(path, libc::O_RDONLY | libc::O_NONBLOCK | libc::O_NOCTTY)?;
             let start = memory::map(BUFFER_SIZE)?;
             // SAFETY: just mapped, and used by nothing else.
             let buffer = unsafe { slice::from_raw_parts_mut(start.as_ptr(), BUFFER_SIZE) };
+            let programs = (self.index == 0).then(process::program_paths).into_iter().flatten();
             let mut result = None;
-            if let Some(mut file) = ElfFile::open(descriptor, buffer)
-                && self.is_from(&mut file)
-            {
-                result = work(&mut file);
+            for path in programs.chain((self.index > 0).then_some(self.path)) {
+                // The path may lead to something else by now, such as a pipe.
+                if let Some(descriptor) = Descriptor::open(path, libc::O_RDONLY | libc::O_NONBLOCK | libc::O_NOCTTY)
+                    && let Some(mut file) = ElfFile::open(descriptor, buffer)
+                    && self.is_from(&mut file)
+                {
+                    result = work(&mut file);
+                    break;
+                }
             }
             // SAFETY: mapped above, and no longer borrowed.
             unsafe { memory::unmap(start, BUFFER_SIZE) };
@@ -66,9 +69,9 @@ impl Module {
         (place.end <= segment.end && (!symbol.is_function || header.p_flags & libc::PF_X != 0)).then_some(place)
     }
 
-    /// False if its file can't be read.
-    pub fn is_stripped(self) -> bool {
-        self.with_file(|file| Some(file.is_stripped())) == Some(true)
+    /// `None` if its file can't be read.
+    pub fn is_stripped(self) -> Option<bool> {
+        self.with_file(|file| Some(file.is_stripped()))
     }
 
     fn place_in_file(self, addresses: Range<usize>) -> Option<Range<u64>> {

@@ -1,8 +1,14 @@
-//! Which process this is.
+//! Which process this is, what it has started, and ending it.
 
+use super::errno::keeping_errno;
 use core::ffi::{CStr, c_char};
-use core::ptr;
+use core::{mem, ptr};
 use std::sync::LazyLock;
+
+unsafe extern "C" {
+    static program_invocation_name: *const c_char;
+    static program_invocation_short_name: *const c_char;
+}
 
 pub fn id() -> u32 {
     std::process::id()
@@ -26,10 +32,6 @@ fn without_folder(path: &[u8]) -> &[u8] {
 
 /// `None` if a title has taken its place, as it may have before we were loaded.
 fn first_argument() -> Option<&'static [u8]> {
-    unsafe extern "C" {
-        static program_invocation_name: *const c_char;
-        static program_invocation_short_name: *const c_char;
-    }
     // SAFETY: libc sets both, before any constructor runs, to C strings that are never freed.
     let [whole, short] =
         unsafe { [program_invocation_name, program_invocation_short_name].map(|text| CStr::from_ptr(text).to_bytes()) };
@@ -38,11 +40,68 @@ fn first_argument() -> Option<&'static [u8]> {
 }
 
 fn file_run() -> &'static [u8] {
+    path_run().map_or(b"the program", |path| without_folder(path.to_bytes()))
+}
+
+fn path_run() -> Option<&'static CStr> {
     // SAFETY: takes no pointers.
     let path = ptr::with_exposed_provenance::<c_char>(unsafe { libc::getauxval(libc::AT_EXECFN) } as usize);
-    if path.is_null() {
-        return b"the program";
+    // SAFETY: null, or a C string that the kernel put at the top of the first stack.
+    (!path.is_null()).then(|| unsafe { CStr::from_ptr(path) })
+}
+
+/// Where the program's file may be. If it was started by running the loader, the first leads to that instead.
+pub(super) fn program_paths() -> impl Iterator<Item = &'static CStr> {
+    // SAFETY: as in `first_argument`.
+    let argument = unsafe { (!program_invocation_name.is_null()).then(|| CStr::from_ptr(program_invocation_name)) };
+    [Some(c"/proc/self/exe"), path_run(), argument].into_iter().flatten()
+}
+
+/// `None` where /proc does not tell.
+#[cfg(feature = "interpose")]
+pub fn thread_count() -> Option<u64> {
+    // SAFETY: all zeros is a valid `stat`.
+    let mut status: libc::stat = unsafe { mem::zeroed() };
+    // SAFETY: the path is a C string, and `status` is writable.
+    keeping_errno(|| unsafe { libc::stat(c"/proc/self/task".as_ptr(), &mut status) });
+    // A folder has two links, and one more for each folder in it.
+    (status.st_nlink as u64).checked_sub(2).filter(|&count| count > 0)
+}
+
+/// What the process's ended children have used. It outlasts an `exec`.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Children(i64);
+
+impl Children {
+    pub fn now() -> Self {
+        // SAFETY: all zeros is a valid `rusage`.
+        let mut usage: libc::rusage = unsafe { mem::zeroed() };
+        // SAFETY: `usage` is writable.
+        keeping_errno(|| unsafe { libc::getrusage(libc::RUSAGE_CHILDREN, &mut usage) });
+        Self(usage.ru_minflt + usage.ru_nvcsw + usage.ru_utime.tv_usec + usage.ru_stime.tv_usec)
     }
-    // SAFETY: the kernel put a C string there, at the top of the first stack.
-    without_folder(unsafe { CStr::from_ptr(path) }.to_bytes())
+
+    /// Whether the process has a child, or has waited for one since.
+    pub fn has_had_any(self) -> bool {
+        let (flags, none) = (libc::WEXITED | libc::WNOHANG | libc::WNOWAIT, ptr::null_mut::<u8>());
+        // SAFETY: all zeros is a valid `siginfo_t`, which is writable. No child is reaped, and the call is raw since a
+        // thread can be cancelled in libc's.
+        let has_one = keeping_errno(|| unsafe {
+            let mut info: libc::siginfo_t = mem::zeroed();
+            libc::syscall(libc::SYS_waitid, libc::P_ALL, 0, &raw mut info, flags, none) == 0
+        });
+        has_one || Self::now() != self
+    }
+}
+
+/// Writes out what the program has printed with stdio.
+pub fn flush_streams() {
+    // SAFETY: null stands for all streams.
+    unsafe { libc::fflush(ptr::null_mut()) };
+}
+
+/// Runs no handler of the program's.
+pub fn exit_at_once(status: i32) -> ! {
+    // SAFETY: no preconditions.
+    unsafe { libc::_exit(status) }
 }

@@ -37,6 +37,25 @@ macro_rules! jump {
     };
 }
 
+/// The body of a function of two arguments, which passes them to the operand `first`, and then to what that returns.
+#[doc(hidden)]
+#[macro_export]
+macro_rules! call_then_jump {
+    () => {
+        concat!(
+            "push rdi\n",
+            "push rsi\n",
+            // This aligns the stack.
+            "push rsi\n",
+            "call {first}\n",
+            "pop rsi\n",
+            "pop rsi\n",
+            "pop rdi\n",
+            "jmp rax\n",
+        )
+    };
+}
+
 /// The thread's words in the initial-exec model.
 #[cfg(tls_in_assembly)]
 pub mod tls {

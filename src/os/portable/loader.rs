@@ -30,7 +30,7 @@ impl Module {
         match self.never {}
     }
 
-    pub fn is_stripped(self) -> bool {
+    pub fn is_stripped(self) -> Option<bool> {
         match self.never {}
     }
 

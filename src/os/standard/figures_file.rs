@@ -46,13 +46,13 @@ impl FiguresFile {
         let file = open_locked(path, is_ours)?;
         #[cfg(unix)]
         file.set_permissions(std::os::unix::fs::PermissionsExt::from_mode(0o600))?;
-        let claimed = Self { identity: identity(&file), file: ManuallyDrop::new(file) };
+        let mut claimed = Self { identity: identity(&file), file: ManuallyDrop::new(file) };
         claimed.rewrite(path, content)?;
         Ok(claimed)
     }
 
     /// Overwrites the start of the file, which also mends one that was truncated.
-    pub fn rewrite(&self, path: &CStr, content: &[u8]) -> Result<(), Failure> {
+    pub fn rewrite(&mut self, path: &CStr, content: &[u8]) -> Result<(), Failure> {
         let opened;
         let mut file = &*self.file;
         if cfg!(unix) {

@@ -104,8 +104,8 @@ impl Module {
     }
 
     /// It has no table of symbols that we read.
-    pub fn is_stripped(self) -> bool {
-        true
+    pub fn is_stripped(self) -> Option<bool> {
+        Some(true)
     }
 
     /// The address of a symbol that the module exports.

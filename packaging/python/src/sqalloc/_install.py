@@ -63,6 +63,8 @@ def _install_once() -> None:
             f"This Python's SQLite is older than 3.31, or its functions are hidden. {_USE_ANOTHER_PYTHON}"
         )
     _install_in_apsw()
+    if hasattr(library(), "sqalloc_host_installed"):
+        library().sqalloc_host_installed()
 
 
 def _install_in_apsw() -> None:
@@ -101,7 +103,7 @@ def _restart_apsw() -> int | None:
 
 
 def _is_alone() -> bool:
-    """Another thread could be opening a connection, and not have allocated yet."""
+    """Another thread could be opening a connection, and not have allocated yet. The library sees to native ones."""
     return len(sys._current_frames()) == 1
 
 

@@ -11,6 +11,7 @@ _FUNCTIONS = {
     "sqalloc_version": (c_char_p, []),
     "sqalloc_install": (c_int, [c_int]),
     "sqalloc_host_install": (c_int, [c_void_p, c_int]),
+    "sqalloc_host_installed": (None, []),
     "sqalloc_get_stats": (c_int, [c_void_p, c_size_t]),
     "sqalloc_reset_peak": (c_uint64, []),
     "sqalloc_soft_limit": (c_longlong, [c_longlong]),

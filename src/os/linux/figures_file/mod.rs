@@ -5,6 +5,9 @@
 //! A plain store to it would raise SIGBUS once the file is truncated, so the kernel is asked to make the copy, and
 //! returns an error instead. The mapping also keeps a lock, which tells others that the owner is running.
 //!
+//! On overlayfs a mapping holds the file underneath, and not the one that is locked. There a descriptor is kept for the
+//! lock alone, and another is opened if the program closes it.
+//!
 //! The calls are raw where a thread can be cancelled in libc's, and all of them leave `errno` as it was.
 
 mod mapping;
@@ -20,6 +23,7 @@ use std::io::ErrorKind;
 pub struct FiguresFile {
     identity: Identity,
     mapping: Mapping,
+    lock_holder: Option<Opened>,
 }
 
 impl FiguresFile {
@@ -48,18 +52,23 @@ impl FiguresFile {
     fn fill(file: &Opened, path: &CStr, content: &[u8]) -> Result<Self, Failure> {
         file.make_private()?;
         file.extend_to(content.len())?;
-        let claimed = Self { identity: file.identity, mapping: Mapping::of(file, content.len())? };
+        let lock_holder = if file.is_on_overlay()? { Some(file.set_aside()?) } else { None };
+        let claimed = Self { identity: file.identity, mapping: Mapping::of(file, content.len())?, lock_holder };
         claimed.write(path, content)?;
         Ok(claimed)
     }
 
     /// Overwrites the start of the file, and mends one that was truncated. One that `path` no longer leads to is
     /// written all the same, since it may be the process that has moved, into another root.
-    pub fn rewrite(&self, path: &CStr, content: &[u8]) -> Result<(), Failure> {
+    pub fn rewrite(&mut self, path: &CStr, content: &[u8]) -> Result<(), Failure> {
         keeping_errno(|| match status_at(path) {
             Ok(status) if identity(&status) == self.identity => {
                 if status.st_size < content.len() as _ {
                     Opened::again(path, self.identity)?.extend_to(content.len())?;
+                }
+                if self.lock_holder.as_ref().is_some_and(|holder| holder.descriptor().is_err()) {
+                    // If this fails, the next write tries again.
+                    let _ = self.lock_again(path);
                 }
                 self.write(path, content)
             }
@@ -67,6 +76,14 @@ impl FiguresFile {
             Err(Failure::System(ErrorKind::PermissionDenied)) => self.write(path, content),
             _ => self.write(path, content).and(Err(Failure::Lost)),
         })
+    }
+
+    fn lock_again(&mut self, path: &CStr) -> Result<(), Failure> {
+        let file = Opened::again(path, self.identity)?;
+        file.lock()?;
+        // The new one may get the old one's number, which must then not be closed.
+        core::mem::forget(self.lock_holder.replace(file.set_aside()?));
+        Ok(())
     }
 
     fn write(&self, path: &CStr, content: &[u8]) -> Result<(), Failure> {

@@ -1,4 +1,4 @@
-//! The file while it is open, which is only for a moment. Even so each use first checks what the descriptor
+//! The file while it is open, which is mostly only for a moment. Even so each use first checks what the descriptor
 //! stands for, and the usual ones would not harm a database that took its number just after the check.
 
 use crate::os::file_failure::Failure;
@@ -7,6 +7,8 @@ use core::mem::{self, MaybeUninit};
 use std::io::{self, ErrorKind};
 
 const PRIVATE: libc::mode_t = 0o600;
+/// The least numbers to try for a descriptor that is kept. Programs expect to have the lowest ones to themselves.
+const KEPT_FROM: [c_int; 2] = [200, 3];
 
 pub type Identity = (libc::dev_t, libc::ino_t);
 
@@ -91,7 +93,7 @@ impl Opened {
     }
 
     /// Only the first byte, which SQLite never locks.
-    fn lock(&self) -> Result<(), Failure> {
+    pub fn lock(&self) -> Result<(), Failure> {
         // SAFETY: all zeros is a valid `flock`.
         let mut lock: libc::flock = unsafe { mem::zeroed() };
         (lock.l_type, lock.l_len) = (libc::F_WRLCK as _, 1);
@@ -100,6 +102,26 @@ impl Opened {
             Err(Failure::System(ErrorKind::WouldBlock | ErrorKind::PermissionDenied)) => Err(Failure::Taken),
             locked => locked.map(drop),
         }
+    }
+
+    pub fn is_on_overlay(&self) -> Result<bool, Failure> {
+        // SAFETY: all zeros is a valid `statfs`.
+        let mut facts: libc::statfs = unsafe { mem::zeroed() };
+        // SAFETY: `facts` is writable.
+        match self.call(|number| unsafe { libc::fstatfs(number, &mut facts) }.into()) {
+            Err(Failure::Lost) => Err(Failure::Lost),
+            _ => Ok(facts.f_type as u32 == libc::OVERLAYFS_SUPER_MAGIC as u32),
+        }
+    }
+
+    /// Another descriptor, which shares this one's lock.
+    pub fn set_aside(&self) -> Result<Self, Failure> {
+        let number = self.descriptor()?;
+        // SAFETY: takes no pointers.
+        let copy = |least: c_int| checked(unsafe { libc::fcntl(number, libc::F_DUPFD_CLOEXEC, least) }.into());
+        let kept = Self { number: copy(KEPT_FROM[0]).or_else(|_| copy(KEPT_FROM[1]))? as c_int, ..*self };
+        kept.descriptor()?;
+        Ok(kept)
     }
 
     pub fn make_private(&self) -> Result<(), Failure> {
