@@ -57,15 +57,22 @@ pub fn allocate_for_nobody(request: usize) -> Option<Block> {
 }
 
 /// The thread's owner, for a request of that size. It gives the thread a row if that is due.
-#[inline]
+#[inline(always)]
 pub fn payer(size: usize) -> Option<Payer> {
+    if current::meter().is_none() || current::connection().is_some_and(|row| !row.is_confirmed.load(Relaxed)) {
+        find_meter(size);
+    }
+    Payer::current()
+}
+
+#[inline(never)]
+fn find_meter(size: usize) {
     current::pass_over_other_mutexes(size);
     if current::meter().is_none() && table::is_tracking() && (current::threads_own() || current::connection().is_some())
     {
         threads::make_own_row();
         current::choose_meter();
     }
-    Payer::current()
 }
 
 /// Runs a call that makes a block, if the owner may have `bytes` more, and makes the block the owner's.

@@ -114,7 +114,6 @@ pub fn sole_connection() -> Option<&'static Row> {
 
 /// Before the thread is charged `bytes`. A mutex of the program's own looks like that of a connection which is being
 /// opened, but must not shelter what is done under it.
-#[inline]
 pub fn pass_over_other_mutexes(bytes: usize) {
     let is_no_connection =
         |row: &&Row| !row.is_confirmed.load(Relaxed) && row.in_use().saturating_add(bytes as i64) > MOST_FOR_OPENING;

@@ -70,21 +70,22 @@ impl Payer {
         reserve_of(self.limit()) as usize
     }
 
-    #[inline]
+    #[inline(always)]
     fn wall(self, reach: Reach) -> i64 {
         let limit = self.limit();
         let reserve = reserve_of(limit);
-        match reach {
-            _ if limit == 0 => i64::MAX,
-            Reach::Comfort => limit - 2 * reserve - self.paid_by_thread(),
-            Reach::Usual => limit - reserve - self.paid_by_thread(),
-            Reach::MostOfReserve => limit - reserve / 4 - self.paid_by_thread(),
-            Reach::Limit => limit,
-        }
+        let kept = match reach {
+            _ if limit == 0 => return i64::MAX,
+            Reach::Comfort => 2 * reserve,
+            Reach::Usual => reserve,
+            Reach::MostOfReserve => reserve / 4,
+            Reach::Limit => return limit,
+        };
+        limit - kept - if self.row.shares_with.load(Relaxed) == NOBODY { 0 } else { self.paid_by_thread() }
     }
 
     /// For a connection that a thread has paid for among others: the bytes there that can't be theirs, by their limits.
-    #[inline]
+    #[cold]
     fn paid_by_thread(self) -> i64 {
         // Otherwise a thread has all kinds of memory.
         let thread = table::row(self.row.shares_with.load(Relaxed)).filter(|_| !current::threads_own());
