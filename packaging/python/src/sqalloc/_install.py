@@ -41,8 +41,8 @@ def install() -> None:
     """Make the sqlite3 module allocate from sqalloc, and apsw too if that is installed.
 
     Call it before a connection is opened. If sqlite3 is already imported, there must also be no other
-    thread. Under the sqalloc command, or when repeated, it changes nothing. Raises `TooLateError` or
-    `OutOfReachError`; for apsw it only warns.
+    thread that could be using SQLite. Under the sqalloc command, or when repeated, it changes nothing. Raises
+    `TooLateError` or `OutOfReachError`; for apsw it only warns.
     """
     with _lock:
         _install_once()

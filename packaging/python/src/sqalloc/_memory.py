@@ -39,8 +39,8 @@ def set_cache_size(size: int | str | None) -> int | None:
 def set_connection_limit(size: int | str | None) -> int | None:
     """Set the use at which one connection's allocations fail, while the others carry on.
 
-    Call it before the connections are opened. Even None starts the count that `connections` reads. In all
-    else it is like `set_hard_limit`.
+    Connections that are already open pay for what they take from now on. Even None starts the count that
+    `connections` reads. In all else it is like `set_hard_limit`.
     """
     return _set_limit(library().sqalloc_connection_limit, size)
 
