@@ -83,6 +83,53 @@ fn a_lookup_keeps_its_caller_and_its_error() {
 }
 
 #[test]
+fn a_lookup_does_not_wait_for_a_walk_of_the_modules() {
+    let words = [&loader(&[]), Path::new("looks_up_during_a_walk"), &unheard(Sqlite::Plain, &[], "hidden.so")];
+    Run::new(&words).ok();
+    Run::new(&words).preloaded().env("SQALLOC_HARD_LIMIT", "64M").ok();
+}
+
+#[test]
+fn a_lookup_in_a_constructor_starts_no_other_module_early() {
+    let library = || Cc::source("tests/c/constructors.c").args(["-shared", "-fPIC"]);
+    let third = format!("-DTHIRD=\"{}\"", unheard(Sqlite::Plain, &[], "hidden.so").display());
+    let first = library().args([&third, "-ldl"]).build("libfirst.so");
+    let second = unheard(Sqlite::Plain, &[text(&root().join("tests/c/constructors.c")), text(&first)], "second.so");
+    let outer = library().args(["-Wl,--no-as-needed", text(&second)]).build("outer.so");
+    let words = [&loader(&[]), Path::new("together"), &outer];
+    Run::new(&words).ok();
+    let outcome = Run::new(&words).preloaded().env("SQALLOC_HARD_LIMIT", "64M").env("SQALLOC_REQUIRE", "1").ok();
+    assert_eq!(outcome.report["copies"].as_array().unwrap().len(), 2);
+}
+
+#[test]
+fn what_a_module_needs_is_looked_into_with_it() {
+    let outer = Cc::source("tests/c/constructors.c").args(["-shared", "-fPIC", "-DTHIRD=NULL", "-Wl,--no-as-needed"]);
+    let outer = outer.args([text(&stripped_plugin()), "-ldl"]).build("outer.so");
+    assert_one_line(&work_and_die(&["--hard-limit=64M"], "true", &[&outer]), None, &["stripped.so"]);
+}
+
+#[test]
+fn a_limit_reaches_a_copy_that_is_shut_down() {
+    let exported = |name: &str| {
+        let plugin = Cc::source("tests/c/plugin.c").args(["-shared", "-fPIC", "-Wl,-Bsymbolic"]);
+        plugin.input(Sqlite::Plain.object()).arg("-lm").build(name)
+    };
+    let words = [loader(&[]), "limits_one_that_is_shut_down".into(), exported("one.so"), exported("other.so")];
+    Run::new(&words).preloaded().ok();
+}
+
+#[test]
+fn require_lets_a_program_exit_as_it_would() {
+    let (loader, plugin) = (loader(&[]), stripped_plugin());
+    let words = ["--require", "--hard-limit=64M", text(&loader), "exits_while_a_thread_reads", text(&plugin)];
+    assert_eq!(launch(&words[..4]).ok().stdout, "buffered");
+    let stopped = launch(&words).finish();
+    assert_one_line(&stopped, STOPPED, &["stripped.so"]);
+    assert_eq!(stopped.stdout, "buffered");
+}
+
+#[test]
 fn a_copy_that_escapes_is_named_in_every_output_while_the_process_runs() {
     let folder = Scratch::default();
     let (plugin, file) = (folder.0.join("a\"b\n\x1b[2J.so"), folder.0.join("stats"));
@@ -141,6 +188,11 @@ fn a_linked_copy_on_the_programs_allocator_is_named_as_it_starts() {
     for case in ["own_allocator", "own_allocator_without_memstatus", "own_functions_without_memstatus"] {
         let outcome = launch(&["--hard-limit=64M", text(&program(Sqlite::Plain, &[])), case]).env("KILLED_AT_END", "1");
         assert_one_line(&outcome.finish(), None, &["SQALLOC_HARD_LIMIT does not reach", "its own allocator"]);
+    }
+    for route in [Route::PreloadedSymbolic, Route::Replaced] {
+        let run = Program::build(CASES, route).run(&["own_allocator_beside_an_old_block"]);
+        let outcome = run.env("SQALLOC_HARD_LIMIT", "64M").env("KILLED_AT_END", "1").finish();
+        assert_one_line(&outcome, None, &["SQALLOC_HARD_LIMIT does not reach", "MEMSTATUS off"]);
     }
     // The ledger's limit holds under a wrapper, even one that skips our `xInit`.
     for case in ["wrapped_allocator", "wrapped_without_init"] {

@@ -1,7 +1,7 @@
 //! Finds the modules that do not tell us of their loading, such as those with no `_init`.
 //!
 //! Those that came with the program are looked into as we start. For the rest, each module's `dlsym` leads here first,
-//! provided that anything is set at all. Their constructors have run by then, but the program has had no other way in.
+//! provided that anything is set at all. Their constructors have run by then, but a program seldom has another way in.
 
 use super::{binding, loading};
 use crate::os::loader::{self, Module};
@@ -9,16 +9,31 @@ use crate::os::lock;
 use crate::serve::coverage::{self, Escapes};
 use crate::serve::{registry, sqlite, survey};
 use crate::settings;
+use core::iter;
 use core::ops::Range;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use core::sync::atomic::{AtomicBool, AtomicU64};
+use core::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 
 const NOT_PRELOADED: &str = "sqalloc was installed in another SQLite; run the program under the sqalloc command";
-const COUNT_BITS: u32 = 16;
 
 static IS_LISTENING: AtomicBool = AtomicBool::new(false);
-/// The loader's generation at the last look, above the count of modules then.
-static LOOKED: AtomicU64 = AtomicU64::new(0);
+static SEEN: Seen = Seen { fingerprints: [const { AtomicU64::new(0) }; _], added: AtomicUsize::new(0) };
+
+/// The modules that were last looked at. One that drops out is merely looked at again.
+struct Seen {
+    fingerprints: [AtomicU64; 1024],
+    added: AtomicUsize,
+}
+
+impl Seen {
+    fn has(&self, fingerprint: u64) -> bool {
+        self.fingerprints.iter().take(self.added.load(Relaxed)).rev().any(|each| each.load(Acquire) == fingerprint)
+    }
+
+    fn add(&self, fingerprint: u64) {
+        self.fingerprints[self.added.fetch_add(1, Relaxed) % self.fingerprints.len()].store(fingerprint, Release);
+    }
+}
 
 /// From our constructor.
 #[inline(always)]
@@ -39,9 +54,7 @@ fn look_at_start() {
     }
     if settings::look() {
         IS_LISTENING.store(true, Relaxed);
-        let (count, generation) = loader::finished_modules();
-        hear_lookups_in(0..count);
-        note_look(count, generation);
+        hear_lookups_in(0..loader::finished_modules().0);
     }
 }
 
@@ -56,58 +69,81 @@ pub fn module_starts(caller: usize) {
 
 /// For when a limit is first set by a call, or we were loaded by one.
 pub fn listen() {
-    if !IS_LISTENING.swap(true, Relaxed) {
-        look_at_new_modules();
+    let Some(own) = loader::own_module().filter(|_| !lock::any_is_held() && !IS_LISTENING.swap(true, Relaxed)) else {
+        return;
+    };
+    let mut places = 0..loader::finished_modules().0;
+    hear_lookups_in(places.clone());
+    let has_sqlite =
+        |module: Module| is_unheard(module, own) && (sqlite::is_in(module) || survey::hides_sqlite(module));
+    while let Some(index) = loader::with_held(|each| places.contains(&each.index) && has_sqlite(each), look_into) {
+        places.start = index + 1;
     }
+}
+
+fn is_unheard(module: Module, own: Module) -> bool {
+    module.index != own.index && !module.announces_itself_to(own)
 }
 
 #[inline]
 fn hear_lookups_of(module: Module) {
     if IS_LISTENING.load(Relaxed) {
-        // SAFETY: each caller's module is relocated, and is kept loaded by the loader's lock or our walk.
-        registry::exclusively(|| unsafe { loader::hear_lookups(module, look_at_new_modules) });
+        // SAFETY: each caller's module is relocated, and is kept loaded by a handle, the loader's lock or our walk.
+        registry::exclusively(|| unsafe { loader::hear_lookups(module, before_lookup_in) });
     }
 }
 
-/// Each thread that comes here does all of the work, so that none goes on to use a module that another is attaching to.
-fn look_at_new_modules() {
-    let looked = LOOKED.load(Acquire);
-    let changes_by = |generation: u64| (generation << COUNT_BITS).wrapping_sub(looked >> COUNT_BITS << COUNT_BITS);
-    if lock::any_is_held() || changes_by(loader::generation()) == 0 {
-        return;
-    }
-    let (count, generation) = loader::finished_modules();
-    // New modules come last, but each that has gone has moved the others up.
-    let first = (looked % (1 << COUNT_BITS)).saturating_sub(changes_by(generation) >> COUNT_BITS);
-    let (mut places, Some(own)) = (first as usize..count, loader::own_module()) else { return };
-    hear_lookups_in(places.clone());
-    let may_have_sqlite = |module: Module| {
-        module.index != own.index
-            && (sqlite::is_in(module) || survey::may_hide_sqlite(module))
-            && !module.announces_itself_to(own)
-    };
-    while let Some(index) = loader::with_held(|each| places.contains(&each.index) && may_have_sqlite(each), look_into) {
-        places.start = index + 1;
-    }
-    note_look(count, generation);
-}
-
-fn note_look(count: usize, generation: u64) {
-    LOOKED.store(generation << COUNT_BITS | count.min(u16::MAX.into()) as u64, Release);
-}
-
-/// The modules at these places are relocated.
+/// The modules at these places are relocated, and the caller looks into them.
 #[inline(never)]
 fn hear_lookups_in(places: Range<usize>) {
     let own = loader::own_module().map(|own| own.index).filter(|&index| index > 0);
-    let is_due = |module: Module| places.contains(&module.index) && Some(module.index) != own;
     registry::exclusively(|| {
         loader::for_each(|module| {
-            if is_due(module) {
-                hear_lookups_of(module)
+            if places.contains(&module.index) && Some(module.index) != own {
+                hear_lookups_of(module);
+            }
+            if places.contains(&module.index) {
+                SEEN.add(module.fingerprint());
             }
         })
     });
+}
+
+/// For a module that was seen, this takes no lock, as `dlsym` does not wait for a walk of the modules.
+fn before_lookup_in(fingerprint: u64) {
+    if SEEN.has(fingerprint) || lock::any_is_held() {
+        return;
+    }
+    match loader::find(|module| module.fingerprint() == fingerprint).zip(loader::own_module()) {
+        Some((module, own)) => look_at_tree(&Needed { module, by: None }, own),
+        // It is in another namespace.
+        None => SEEN.add(fingerprint),
+    }
+}
+
+/// A module, and the way to it from the one that was opened.
+struct Needed<'a> {
+    module: Module,
+    by: Option<&'a Needed<'a>>,
+}
+
+/// The program's handle keeps a module and all that it needs loaded, and their constructors have run. Any other may be
+/// half loaded. Each thread that comes here does all of the work, so that none goes on to use a module that another is
+/// attaching to.
+fn look_at_tree(needed: &Needed<'_>, own: Module) {
+    let module = needed.module;
+    for other in module.needs().filter_map(|name| loader::find(|other| other.answers_to(name))) {
+        let fingerprint = other.fingerprint();
+        let mut way = iter::successors(Some(needed), |step| step.by);
+        if !SEEN.has(fingerprint) && way.all(|step| step.module.fingerprint() != fingerprint) {
+            look_at_tree(&Needed { module: other, by: Some(needed) }, own);
+        }
+    }
+    if is_unheard(module, own) {
+        hear_lookups_of(module);
+        look_into(module);
+    }
+    SEEN.add(module.fingerprint());
 }
 
 fn look_into(module: Module) {

@@ -2,11 +2,10 @@
 //! holds, or else itself, once the process has a connection with no mutex.
 //!
 //! A thread that holds several connections' mutexes may be working for any of them, since coroutines take turns without
-//! a call that we could hear. It then pays itself, and each of them adds its limit to the thread's.
+//! a call that we could hear. It then pays itself, and they are [`sharing`] its limit.
 
-use super::name;
 use super::row::{Kind, Meter, Row};
-use super::table;
+use super::{name, sharing, table};
 use crate::os::tls::{BUDGET, CONNECTION, METER, OWN_ROW, Word};
 use core::ptr;
 use core::sync::atomic::Ordering::{AcqRel, Relaxed};
@@ -74,8 +73,14 @@ pub fn end_thread() {
     if let Some(row) = own_row() {
         set::<Row, _>(OWN_ROW, None);
         choose_meter();
-        table::close(row);
+        close(row);
     }
+}
+
+/// For a connection or a thread that has ended.
+pub fn close(row: &Row) {
+    sharing::end(row);
+    table::close(row);
 }
 
 /// Has the thread pay on the meter that goes with its owner, unless it is in a budget.
@@ -95,10 +100,7 @@ pub fn choose_meter() {
 fn payer_among_several() -> Option<&'static Row> {
     sole_connection().or_else(|| {
         let own = own_row()?;
-        let newcomers = confirmed_connections().filter(|row| row.shares_with.load(Relaxed) != own.id());
-        newcomers.for_each(|row| table::share(row, Some(own)));
-        // What the thread pays from now on may turn out to be theirs.
-        confirmed_connections().for_each(|row| row.meter.make_it_look());
+        confirmed_connections().for_each(|row| sharing::enter(row, own));
         Some(own)
     })
 }
@@ -167,6 +169,9 @@ pub fn leave_connection(row: &Row) {
         set(CONNECTION, outer_of(row));
     } else if let Some(inner) = connections().find(|inner| is_row(outer_of(inner))) {
         inner.outer.store(row.outer.load(Relaxed), Relaxed);
+    }
+    if row.share.is_entered.load(Relaxed) {
+        sharing::leave(row);
     }
     choose_meter();
 }

@@ -3,9 +3,9 @@
 //! The last part of a limit is a reserve. It lets an owner that has filled the rest read pages and run small
 //! statements. The last quarter of that is for [preparing a ROLLBACK](super::last_resort).
 
-use super::current;
 use super::row::{Kind, Meter, Row};
 use super::table::{self, NOBODY, OVERFLOW};
+use super::{current, sharing};
 use core::sync::atomic::Ordering::Relaxed;
 
 const RESERVE_SHARE: i64 = 8;
@@ -81,21 +81,15 @@ impl Payer {
             Reach::MostOfReserve => reserve / 4,
             Reach::Limit => return limit,
         };
-        limit - kept - if self.row.shares_with.load(Relaxed) == NOBODY { 0 } else { self.paid_by_thread() }
-    }
-
-    /// For a connection that a thread has paid for among others: the bytes there that can't be theirs, by their limits.
-    #[cold]
-    fn paid_by_thread(self) -> i64 {
-        // Otherwise a thread has all kinds of memory.
-        let thread = table::row(self.row.shares_with.load(Relaxed)).filter(|_| !current::threads_own());
-        thread.map_or(0, |thread| (thread.in_use() - (thread.whole_limit() - thread.limit.load(Relaxed))).max(0))
+        // If threads are owners, they have all kinds of memory.
+        let is_sharing = self.row.share.thread.load(Relaxed) != NOBODY && !current::threads_own();
+        limit - kept - if is_sharing { sharing::paid_for(self.row) } else { 0 }
     }
 
     /// Pays for a block of its own from now on, if that owner is the thread that has paid for it so far.
     #[inline]
     pub fn take_over(self, owner: u16, bytes: usize) -> bool {
-        let is_its_thread = owner != NOBODY && owner == self.row.shares_with.load(Relaxed);
+        let is_its_thread = owner != NOBODY && owner == self.row.share.thread.load(Relaxed);
         if is_its_thread {
             self.add(bytes as i64);
             credit(owner, bytes);

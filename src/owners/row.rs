@@ -70,8 +70,8 @@ pub struct Row {
     pub db: AtomicPtr<c_void>,
     /// The further connections that it pays for, since they can't be told apart. Each adds one limit to its own.
     pub sharers: AtomicU32,
-    /// For a connection: the thread whose sharer it is. The table's lock guards changes to it.
-    pub(super) shares_with: AtomicU16,
+    pub(super) share: Share,
+    pub(super) shares: Shares,
     /// For a thread: whether it seems to be working for a connection that we don't know.
     pub(super) is_in_unknown_connection: AtomicBool,
     /// For a budget: its handles and the threads that are in it.
@@ -84,6 +84,28 @@ pub struct Row {
     pub(super) is_host: AtomicBool,
     pub(super) next_vacant: AtomicU16,
     pub(super) name: UnsafeCell<Text>,
+}
+
+/// For a connection: its place with the thread that pays for it among others.
+pub(super) struct Share {
+    /// The table's lock guards changes to it.
+    pub thread: AtomicU16,
+    /// Whether it is one of that thread's sharers now. Otherwise, how many of the thread's bytes may be its own.
+    pub is_entered: AtomicBool,
+    pub left: AtomicI64,
+}
+
+/// For a thread: how many of its bytes may be those of connections that it has left, or that have moved to another.
+pub(super) struct Shares {
+    pub has_had_any: AtomicBool,
+    pub left: AtomicI64,
+    pub moved: AtomicI64,
+}
+
+impl Shares {
+    pub fn bytes(&self) -> i64 {
+        self.left.load(Relaxed) + self.moved.load(Relaxed)
+    }
 }
 
 // SAFETY: the name is used only under the table's lock.
@@ -157,7 +179,8 @@ impl Row {
             db: AtomicPtr::new(ptr::null_mut()),
             copy: AtomicPtr::new(ptr::null_mut()),
             sharers: AtomicU32::new(0),
-            shares_with: AtomicU16::new(0),
+            share: Share { thread: AtomicU16::new(0), is_entered: AtomicBool::new(false), left: AtomicI64::new(0) },
+            shares: Shares { has_had_any: AtomicBool::new(false), left: AtomicI64::new(0), moved: AtomicI64::new(0) },
             is_in_unknown_connection: AtomicBool::new(false),
             holders: AtomicUsize::new(0),
             guest: Meter::new(0),
@@ -175,6 +198,8 @@ impl Row {
         self.is_confirmed.store(false, Relaxed);
         self.depth.store(0, Relaxed);
         self.sharers.store(0, Relaxed);
+        self.shares.has_had_any.store(false, Relaxed);
+        self.shares.moved.store(0, Relaxed);
         self.is_in_unknown_connection.store(false, Relaxed);
         self.limit.store(limit, Relaxed);
         self.peak.store(0, Relaxed);
@@ -197,11 +222,12 @@ impl Row {
     #[inline]
     pub fn whole_limit(&self) -> i64 {
         let (limit, sharers) = (self.limit.load(Relaxed), self.sharers.load(Relaxed));
-        if sharers == 0 {
+        if sharers == 0 && !self.shares.has_had_any.load(Relaxed) || limit == 0 {
             return limit;
         }
-        let is_one_itself = self.kind.get() == Kind::Connection || self.is_confirmed.load(Relaxed);
-        limit.saturating_mul(i64::from(sharers) + i64::from(is_one_itself)).min(LARGEST_LIMIT)
+        let is_one_itself = sharers == 0 || self.kind.get() == Kind::Connection || self.is_confirmed.load(Relaxed);
+        let whole = limit.saturating_mul(i64::from(sharers) + i64::from(is_one_itself));
+        whole.saturating_add(self.shares.bytes()).min(LARGEST_LIMIT)
     }
 
     pub fn is_open(&self) -> bool {

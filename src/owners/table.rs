@@ -165,28 +165,8 @@ fn make_row() -> Option<&'static Row> {
 
 /// For an owner that has ended. Its row stays until its last block is freed.
 pub fn close(row: &Row) {
-    if row.shares_with.load(Relaxed) != NOBODY {
-        share(row, None);
-    }
-    if row.kind.get() == Kind::Thread && row.sharers.load(Relaxed) > 0 {
-        let _held = TABLE.lock();
-        let sharers = rows().filter(|each| each.shares_with.load(Relaxed) == row.id());
-        sharers.for_each(|each| each.shares_with.store(NOBODY, Relaxed));
-    }
     if row.close() {
         vacate(row);
-    }
-}
-
-/// Has a connection add its limit to that thread's, and no longer to any other's.
-pub(super) fn share(connection: &Row, thread: Option<&Row>) {
-    let _held = TABLE.lock();
-    if let Some(before) = row(connection.shares_with.swap(thread.map_or(NOBODY, Row::id), Relaxed)) {
-        before.sharers.fetch_sub(1, Relaxed);
-        before.meter.make_it_look();
-    }
-    if let Some(thread) = thread {
-        thread.sharers.fetch_add(1, Relaxed);
     }
 }
 

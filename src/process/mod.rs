@@ -99,9 +99,7 @@ fn speak() {
         return;
     }
     if coverage::is_watched() {
-        if settings::is_required() {
-            process::flush_streams();
-        }
+        settings::note_exit();
         survey::audit(true);
     }
     figures::finish();

@@ -171,7 +171,7 @@ fn end(row: &Row) {
 fn close(row: &Row) {
     row.mutex.store(ptr::null_mut(), Relaxed);
     row.copy.store(ptr::null_mut(), Relaxed);
-    table::close(row);
+    current::close(row);
 }
 
 /// Our automatic extension.

@@ -11,10 +11,12 @@ use crate::allocator::pressure;
 use crate::ledger::{Limit, Limits};
 use crate::os::sync::AtomicI64;
 use crate::settings;
-use core::sync::atomic::Ordering::Relaxed;
+use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 /// The soft and the hard limit that the program asked of sqalloc, for the copies that start afterwards.
 static ASKED: [AtomicI64; 2] = [const { AtomicI64::new(0) }; _];
+/// How often it has.
+static ASKS: AtomicU32 = AtomicU32::new(0);
 
 pub fn asked() -> Limits {
     Limits { soft: ASKED[0].load(Relaxed), hard: ASKED[1].load(Relaxed) }
@@ -25,7 +27,13 @@ pub fn ask_of_later_copies(which: Limit, limit: i64) -> (Limits, Limits) {
     let (prior, new) = (asked(), asked().with(which, limit));
     ASKED[0].store(new.soft, Relaxed);
     ASKED[1].store(new.hard, Relaxed);
+    ASKS.fetch_add((limit >= 0).into(), Relaxed);
     (prior, new)
+}
+
+/// SQLite forgets its limits as it shuts down, so it gets those again only if the program asks again.
+pub fn note_shutdown(served: &Served) {
+    served.setup.asks_at_shutdown.set(ASKS.load(Relaxed));
 }
 
 /// Runs `work`, which calls SQLite's limit functions, unless it is inside one already or they would wait for SQLite to
@@ -84,7 +92,8 @@ pub fn hand_over(served: &Served) {
         if let (None, Some(counters), Some(module)) = (setup.limit_words.get(), setup.counters.get(), setup.module) {
             setup.limit_words.set(LimitWords::find(&served.sqlite, module, counters.address()));
         }
-        if !setup.has_run.replace(true) {
+        setup.has_run.set(true);
+        if setup.asks_at_shutdown.get() != ASKS.load(Relaxed) {
             tighten(&served.sqlite, asked());
         }
     });

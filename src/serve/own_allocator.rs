@@ -14,15 +14,16 @@ const NOT_STARTED: &str = "the program wraps the allocator, and does not call it
 /// Whether its blocks come from us. SQLite is initializing on this thread.
 fn is_a_wrapper(served: &Served) -> bool {
     let blocks = || LEDGER.figures(Some(served.part())).blocks;
-    // SQLite's own mutexes show it. Otherwise we have to ask for a block.
-    blocks() > 0
+    let before = blocks();
+    // SQLite's own mutexes show it, unless the blocks may be from an earlier start. Otherwise we have to ask for one.
+    !served.setup.may_have_old_blocks.replace(true) && before > 0
         || served.sqlite.allocator().is_some_and(|methods| {
             let (Some(malloc), Some(free), Some(round_up)) = (methods.xMalloc, methods.xFree, methods.xRoundup) else {
                 return false;
             };
             // SAFETY: these are the calls that SQLite would make, and their `xInit` has succeeded.
             unsafe {
-                let (block, is_ours) = (malloc(round_up(8)), blocks() > 0);
+                let (block, is_ours) = (malloc(round_up(8)), blocks() > before);
                 if !block.is_null() {
                     free(block);
                 }

@@ -230,6 +230,9 @@ pub struct Setup {
     pub memstatus_before: Cell<Option<bool>>,
     /// Whether it has ever finished starting.
     pub has_run: Cell<bool>,
+    pub may_have_old_blocks: Cell<bool>,
+    /// How many limits the program had asked of sqalloc when it was last shut down.
+    pub asks_at_shutdown: Cell<u32>,
     pub choices: Cell<Choices>,
     /// The address of its default `xMalloc`, where we stand in for the default.
     pub default_malloc: Cell<usize>,
@@ -291,6 +294,8 @@ impl Served {
                 counts_by_default: Cell::new(Choices::defaults(&sqlite).memstatus),
                 memstatus_before: Cell::new(None),
                 has_run: Cell::new(false),
+                may_have_old_blocks: Cell::new(false),
+                asks_at_shutdown: Cell::new(0),
                 choices: Cell::new(Choices::defaults(&sqlite)),
                 default_malloc: Cell::new(0),
                 mutexes: Mutexes::default(),

@@ -177,6 +177,10 @@ fn undo(served: &Served) {
         return;
     }
     let is_settled = served.phase.get() != Phase::Starting;
+    if served.phase.get() == Phase::Running {
+        served.setup.may_have_old_blocks.set(true);
+        limits::note_shutdown(served);
+    }
     served.phase.set(Phase::Attaching);
     if is_settled {
         status::show_all(served);

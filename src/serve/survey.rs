@@ -121,7 +121,7 @@ pub fn may_hide_sqlite(module: Module) -> bool {
     marks::has_sqlites_imports(|visit| module.search_imports(marks::IMPORTS_START, visit))
 }
 
-fn hides_sqlite(module: Module) -> bool {
+pub fn hides_sqlite(module: Module) -> bool {
     may_hide_sqlite(module) && marks::has_sqlites_messages(|visit| module.search_constants(visit))
 }
 

@@ -6,7 +6,7 @@ pub mod parse;
 mod perturb;
 mod require;
 
-pub use require::{is_required, reject, warn};
+pub use require::{note_exit, reject, warn};
 
 use crate::allocator::control::{self, Kind};
 use crate::allocator::{pressure, wipe};

@@ -167,6 +167,82 @@ static void coroutines_each_have_their_limit(void) {
 #endif
 }
 
+/* ---- One connection inside another ---- */
+
+static sqlite3 *inners[20];
+
+/* Leaves statements with a bound MiB each in a connection, and returns how many it could. */
+static void keep_in(sqlite3_context *context, int count, sqlite3_value **values) {
+  static char blob[MIB];
+  sqlite3 *db = inners[sqlite3_value_int(values[0])];
+  sqlite3_stmt *statement;
+  int kept = 0;
+  OK(try_sql(db, "SELECT 1") || count != 2);
+  while (kept < sqlite3_value_int(values[1]) && sqlite3_prepare_v2(db, "SELECT ?", -1, &statement, NULL) == SQLITE_OK &&
+         sqlite3_bind_blob(statement, 1, blob, MIB, SQLITE_TRANSIENT) == SQLITE_OK)
+    kept++;
+  sqlite3_result_int(context, kept);
+}
+
+static sqlite3 *open_outer(void) {
+  sqlite3 *db = open_database(":memory:");
+  OK(sqlite3_create_function(db, "keep_in", 2, SQLITE_UTF8, NULL, keep_in, NULL, NULL));
+  return db;
+}
+
+static int keep_through(sqlite3 *outer, int inner, int megabytes) {
+  char sql[99];
+  snprintf(sql, sizeof sql, "SELECT keep_in(%d, %d)", inner, megabytes);
+  return (int)query_number(outer, sql);
+}
+
+static sqlite3 *start_nesting(void) {
+  limit_connections(4 * MIB);
+  for (int i = 0; i < COUNT(inners); i++) inners[i] = open_database(":memory:");
+  return open_outer();
+}
+
+/* Argument: how many MiB the runaway takes in each call. */
+static void idle_partners_shelter_no_runaway(void) {
+  sqlite3 *outer = start_nesting();
+  int kept = 0, step = atoi(arguments[0]);
+  for (int i = 0; i < COUNT(inners); i++) keep_through(outer, i, 0);
+  for (int asked = 0; asked < 30; asked += step) kept += keep_through(outer, 0, step);
+  CHECK(REFUSED ? kept >= 3 && kept <= 8 : kept == 30);
+  OK(store(outer, 2));
+}
+
+static void *use_each_inner(void *unused) {
+  sqlite3 *outer = open_outer();
+  for (int i = 0; i < COUNT(inners); i++) keep_through(outer, i, 0);
+  OK(sqlite3_close(outer));
+  return unused;
+}
+
+static void nobody_pays_for_partners_that_moved(void) {
+  sqlite3 *outer = start_nesting();
+  for (int i = 0; i < COUNT(inners); i++) CHECK_THAT(keep_through(outer, i, 1), ==, 1);
+  run_threads(1, use_each_inner);
+  OK(store(outer, 2));
+  CHECK_THAT(keep_through(outer, 0, 1), ==, 1);
+}
+
+static void *use_first_inner(void *unused) {
+  keep_through(inners[1], 0, 0);
+  return unused;
+}
+
+static void moving_between_threads_shelters_no_runaway(void) {
+  sqlite3 *outer = start_nesting();
+  int kept = 0;
+  inners[1] = open_outer();
+  for (int round = 0; round < 40; round++) {
+    kept += keep_through(outer, 0, 1);
+    run_threads(1, use_first_inner);
+  }
+  CHECK(REFUSED ? kept >= 3 && kept <= 20 : kept == 40);
+}
+
 /* ---- A limit that comes late ---- */
 
 /* Argument: whether a connection with no mutex is opened before the limit is set, after that, or not at all. */
@@ -282,4 +358,6 @@ MAIN(CASE(none_of_its_code_runs_in_an_allocation), CASE(its_own_mutexes_keep_con
      CASE(its_own_lock_shelters_no_connection), CASE(its_extension_may_take_much_while_a_connection_opens),
      CASE(coroutines_each_have_their_limit), CASE(a_late_limit_holds_for_each_older_connection),
      CASE(a_limit_may_come_in_the_middle_of_a_call), CASE(it_may_hold_the_malloc_mutex_across_fork),
-     CASE(a_fork_does_not_wait_for_the_malloc_mutex), CASE(figures_stay_exact_beside_idle_threads))
+     CASE(a_fork_does_not_wait_for_the_malloc_mutex), CASE(figures_stay_exact_beside_idle_threads),
+     CASE(idle_partners_shelter_no_runaway), CASE(nobody_pays_for_partners_that_moved),
+     CASE(moving_between_threads_shelters_no_runaway))

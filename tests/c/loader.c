@@ -65,6 +65,60 @@ static void looks_up(void) {
   CHECK(dlsym(RTLD_NEXT, "sqalloc_version") == dlsym(RTLD_DEFAULT, "sqalloc_version"));
 }
 
+static atomic_int is_walking, has_looked_up;
+
+static int wait_for_a_lookup(struct dl_phdr_info *module, size_t size, void *unused) {
+  (void)module, (void)size, (void)unused;
+  is_walking = 1;
+  while (!has_looked_up) usleep(1000);
+  return 1;
+}
+
+static void *walk_slowly(void *unused) {
+  dl_iterate_phdr(wait_for_a_lookup, NULL);
+  return unused;
+}
+
+/* A walk's callback may wait for a lock that is held round dlsym, as one in Python waits for the interpreter's. */
+static void looks_up_during_a_walk(void) {
+  alarm(20);
+  plugins[plugin_count++] = load(arguments[0]);
+  work_in_each(NULL);
+  void *libc = load("libc.so.6"), *program = load(NULL);
+  Threads walker = start_threads(1, walk_slowly);
+  while (!is_walking) usleep(1000);
+  CHECK(dlsym(plugins[0], "plugin_work") && dlsym(libc, "getpid") && dlsym(program, "getpid"));
+  has_looked_up = 1;
+  join_threads(walker);
+}
+
+static void *read_for_ever(void *stream) { return fgetc(stream) ? NULL : stream; }
+
+/* The plug-in is opened and no more, so nothing is known of it until the exit. */
+static void exits_while_a_thread_reads(void) {
+  int ends[2];
+  pthread_t reader;
+  alarm(20);
+  if (arguments[0]) load(arguments[0]);
+  OK(pipe(ends));
+  FILE *stream = fdopen(ends[0], "r");
+  OK(pthread_create(&reader, NULL, read_for_ever, stream));
+  while (ftrylockfile(stream) == 0) funlockfile(stream), usleep(1000);
+  printf("buffered");
+}
+
+/* Arguments: two plug-ins that export their SQLite. */
+static void limits_one_that_is_shut_down(void) {
+  for (int i = 0; i < 2; i++) plugins[i] = load(arguments[i]);
+  int (*shut_down)(void) = FUNCTION(plugins[0], int, "sqlite3_shutdown", (void));
+  OK(FUNCTION(plugins[0], int, "sqlite3_initialize", (void))() || shut_down());
+  FUNCTION(RTLD_DEFAULT, long long, "sqalloc_hard_limit", (long long))(8 * MIB);
+  for (int i = 0; i < 2; i++) CHECK(!FUNCTION(plugins[i], void *, "sqlite3_malloc", (int))(9 * MIB));
+  /* As with SQLite's own function, a shutdown forgets it. */
+  OK(shut_down());
+  CHECK(FUNCTION(plugins[0], void *, "sqlite3_malloc", (int))(9 * MIB));
+}
+
 /* Arguments: two plug-ins. Each fills a cache of its own from a file, and the size that they share holds. */
 static void share_one_size(void) {
   long long used[2];
@@ -260,4 +314,5 @@ static void open_and_close(void) {
 MAIN(CASE(together), CASE(in_turn), CASE(beside_another_allocator), CASE(tail_call), CASE(race_to_initialize),
      CASE(by_handle), CASE(open_and_close), CASE(reloaded), CASE(apart), CASE(each_with_its_flags),
      CASE(starts_where_the_loader_is_locked), CASE(by_name), CASE(reloaded_unheard), CASE(run_each),
-     CASE(work_and_die), CASE(limits_between_loads), CASE(looks_up), CASE(share_one_size))
+     CASE(work_and_die), CASE(limits_between_loads), CASE(looks_up), CASE(share_one_size),
+     CASE(looks_up_during_a_walk), CASE(exits_while_a_thread_reads), CASE(limits_one_that_is_shut_down))

@@ -265,6 +265,12 @@ static void own_allocator_without_memstatus(void) {
   sqlite3_free(must_allocate(5 * MIB));
 }
 
+static void own_allocator_beside_an_old_block(void) {
+  must_allocate(10);
+  OK(sqlite3_shutdown());
+  own_allocator_without_memstatus();
+}
+
 /* It keeps the default's xInit and xShutdown, and so looks like a wrapper. */
 static void own_functions_without_memstatus(void) {
   OK(sqlite3_config(SQLITE_CONFIG_GETMALLOC, &wrapped));
@@ -423,4 +429,5 @@ MAIN(CASE(threaded), CASE(hard_limit_by_pragma), CASE(hard_limit_by_function), C
      CASE(other_options_keep_their_arguments), CASE(wrapped_after_init), CASE(own_allocator_without_memstatus),
      CASE(own_functions_without_memstatus), CASE(wrapped_and_restored), CASE(outlives_a_shutdown),
      CASE(starts_with_another_page_cache), CASE(wrapped_without_init), CASE(figures_follow_resets),
-     CASE(release_memory_drops_idle_pages), CASE(cache_grows_again_under_the_limit), CASE(beside_a_guard_page))
+     CASE(release_memory_drops_idle_pages), CASE(cache_grows_again_under_the_limit), CASE(beside_a_guard_page),
+     CASE(own_allocator_beside_an_old_block))

@@ -33,6 +33,34 @@ pub fn modules() -> impl Iterator<Item = Module> {
     core::iter::once(program(first)).chain(links.map(|(index, link)| library(index, link)))
 }
 
+#[cfg(feature = "interpose")]
+fn fingerprint(dynamic: usize, path: &CStr) -> u64 {
+    path.to_bytes().iter().fold(dynamic as u64, |sum, &byte| sum.wrapping_mul(131).wrapping_add(byte.into()))
+}
+
+#[cfg(feature = "interpose")]
+impl Module {
+    /// Tells it from the other modules, and from another file that was loaded in its place.
+    pub fn fingerprint(self) -> u64 {
+        fingerprint(self.segments(PT_DYNAMIC).next().map_or(0, |(range, _)| range.start), self.path)
+    }
+}
+
+/// Takes none of the loader's locks, with any libc.
+///
+/// # Safety
+/// `dlopen` returned the handle, and it stays open meanwhile.
+#[cfg(feature = "interpose")]
+pub unsafe fn fingerprint_of(handle: *mut core::ffi::c_void) -> Option<u64> {
+    let mut link: *const Link = core::ptr::null();
+    // SAFETY: the caller's promise. This request stores a pointer to the module's entry.
+    unsafe { libc::dlinfo(handle, libc::RTLD_DI_LINKMAP, (&raw mut link).cast()) };
+    // SAFETY: these two fields don't change while the module is open.
+    let (dynamic, path) = (!link.is_null()).then(|| unsafe { ((*link).dynamic, (*link).path) })?;
+    // SAFETY: null, or a C string that lasts as long as the module.
+    Some(fingerprint(dynamic, if path.is_null() { c"" } else { unsafe { CStr::from_ptr(path) } }))
+}
+
 /// A static program may have no list.
 fn program(link: Option<&Link>) -> Module {
     // SAFETY: the kernel, or the loader, tells each process where the headers of its program are mapped.

@@ -5,6 +5,7 @@
 
 use super::elf::Module;
 use super::errno::keeping_errno;
+use super::link_map;
 use super::loader::walk;
 use super::rebind::Rebinder;
 use core::ffi::c_void;
@@ -12,7 +13,7 @@ use core::mem;
 use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
-/// The addresses of `dlsym` and of a `fn()`.
+/// The addresses of `dlsym` and of a `fn(u64)`.
 static REAL: AtomicUsize = AtomicUsize::new(0);
 static LISTENER: AtomicUsize = AtomicUsize::new(0);
 
@@ -26,16 +27,19 @@ extern "C" fn before_lookup(handle: *mut c_void) -> usize {
     // Stand-ins for `malloc` look up the next one from inside it.
     if handle != libc::RTLD_DEFAULT && handle != libc::RTLD_NEXT {
         // SAFETY: `hear_lookups` stored such a function before it made this one reachable.
-        keeping_errno(unsafe { mem::transmute::<usize, fn()>(LISTENER.load(Acquire)) });
+        let listener = unsafe { mem::transmute::<usize, fn(u64)>(LISTENER.load(Acquire)) };
+        // SAFETY: `dlsym` asks the same of its handle.
+        keeping_errno(|| unsafe { link_map::fingerprint_of(handle) }.map(listener));
     }
     REAL.load(Relaxed)
 }
 
-/// Has `listener` called before each of that module's lookups in a handle.
+/// Has `listener` called before each of that module's lookups in a handle, with the
+/// [fingerprint](Module::fingerprint) of the module that was opened.
 ///
 /// # Safety
 /// The module is loaded and relocated, and no other thread is rebinding it.
-pub unsafe fn hear_lookups(module: Module, listener: fn()) {
+pub unsafe fn hear_lookups(module: Module, listener: fn(u64)) {
     let mut imports = module.imports(b"dlsym").filter(|import| import.name == c"dlsym").peekable();
     // Our own import may lead through the program's, if that has no PIE.
     let definition = || walk(&mut |other| other.symbol(c"dlsym").is_some())?.symbol(c"dlsym");

@@ -94,10 +94,15 @@ impl Children {
     }
 }
 
-/// Writes out what the program has printed with stdio.
+/// Writes out what the program has printed with stdio, as `exit` would. No stream may be used afterwards.
 pub fn flush_streams() {
-    // SAFETY: null stands for all streams.
-    unsafe { libc::fflush(ptr::null_mut()) };
+    // glibc's `fflush` would wait for a thread that is reading a stream. Its `exit` calls this instead.
+    match super::weak::weak!("fcloseall" as unsafe extern "C" fn() -> libc::c_int) {
+        // SAFETY: no preconditions.
+        Some(close_all) => unsafe { close_all() },
+        // SAFETY: null stands for all streams.
+        None => unsafe { libc::fflush(ptr::null_mut()) },
+    };
 }
 
 /// Runs no handler of the program's.
