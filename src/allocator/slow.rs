@@ -74,11 +74,11 @@ pub unsafe fn resize(block: Block, request: usize) -> Option<Block> {
         Change { part: threads::part(), bytes: size as i64 - block.size() as i64, blocks: 0, request: request as i64 };
     let owner = owner();
     relief::persist(change, || {
-        if let (Some(owner), Some(old), Some(new)) = (owner, Class::of(block), Class::for_request(size))
-            && !wipe::is_on()
-        {
+        if let (Some(owner), Some(old), Some(new)) = (owner, Class::of(block), Class::for_request(size)) {
+            // SAFETY: it is called once the content has been copied.
+            let clear = || _ = wipe::is_on().then(|| unsafe { wipe::clear(block.start(), block.size()) });
             // SAFETY: checked above, and of its class.
-            let relocate = |cache: &mut Cache| unsafe { cache.relocate(block, old, new) };
+            let relocate = |cache: &mut Cache| unsafe { cache.relocate(block, old, new, clear) };
             if let Some(moved) =
                 owner.visit_slowly_for(request).and_then(|mut visit| visit.try_book(change.bytes, 0, relocate))
             {

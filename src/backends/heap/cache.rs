@@ -167,15 +167,22 @@ impl Cache {
         Some(moved)
     }
 
-    /// Moves a block's content to a block of another class.
+    /// Moves a block's content to a block of another class, and calls `before_free` while the old one is still live.
     ///
     /// # Safety
     /// `block` is live and of class `old`. On success the caller gives it up.
-    pub unsafe fn relocate(&mut self, block: Block, old: Class, new: Class) -> Option<Block> {
+    pub unsafe fn relocate(
+        &mut self,
+        block: Block,
+        old: Class,
+        new: Class,
+        before_free: impl FnOnce(),
+    ) -> Option<Block> {
         let moved = self.allocate(new)?;
         // SAFETY: both are live, and the caller gives the old one up.
         unsafe {
             block.copy_to(moved);
+            before_free();
             self.free(old, block);
         }
         Some(moved)
