@@ -2,7 +2,8 @@
 //!
 //! Each owner has a [`row`] in the [`table`], and its number is in the prefix of each of its blocks. The
 //! [`index`] finds a connection's by its mutex. [`current`] knows which owner the thread is working for, which pays
-//! through a [`payer`], or by [`sharing`] if that is in doubt. [`listing`] reads the figures, and [`trace`] remembers the last refusal.
+//! through a [`payer`], or by [`sharing`] if that is in doubt. [`listing`] reads the figures, and [`trace`]
+//! remembers the last refusal.
 
 pub mod current;
 pub mod index;

@@ -49,7 +49,8 @@ impl Counters {
         }
     }
 
-    /// SQLite is initializing on this thread, which is in its part, and has not started its page cache. `near` is the address of any variable of its. MEMSTATUS is left off.
+    /// SQLite is initializing on this thread, which is in its part, and has not started its page cache. `near` is the
+    /// address of any variable of its. MEMSTATUS is left off.
     pub fn find(sqlite: &Sqlite, module: Option<Module>, near: usize) -> Option<Self> {
         let methods = sqlite.allocator()?;
         let in_use = || sqlite.status(SQLITE_STATUS_MEMORY_USED, false).map(|(now, _)| now);

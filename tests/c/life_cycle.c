@@ -126,7 +126,8 @@ static void run_sequence(void) {
       printf(" %d %d %d", mutex_ends, mallocs > 0, fetches > 0);
       mallocs = fetches = 0;
     } else {
-      int (*const choose[])(void) = {choose_allocator, choose_allocator, choose_cache, choose_mutexes, choose_option, choose_option};
+      int (*const choose[])(void) = {choose_allocator, choose_allocator, choose_cache,
+                                     choose_mutexes,   choose_option,    choose_option};
       OK(choose[action - 6]());
     }
   }
