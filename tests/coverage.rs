@@ -146,7 +146,7 @@ fn a_copy_that_escapes_is_named_in_every_output_while_the_process_runs() {
 
     let row: Json = shown("--show=json", &limits, &both).parse().unwrap();
     let uncovered = &row["uncovered"][0];
-    assert!(row["running"] == true && row["uncovered_count"] == 1 && uncovered["module"] == text(&plugin), "{row}");
+    assert!(row["running"] == true && row["uncovered_copies"] == 1 && uncovered["module"] == text(&plugin), "{row}");
     assert_eq!(uncovered["limits"], Json::from(["hard_limit", "cache_size"]));
     assert!(uncovered["reason"].as_str().unwrap().ends_with("is stripped"), "{row}");
     assert!(shown("--show", &limits, &both).contains("NOT COVERED by the hard limit, cache size: the SQLite in /"));
@@ -157,7 +157,7 @@ fn a_copy_that_escapes_is_named_in_every_output_while_the_process_runs() {
     // It is all that the file has to say, and there is no limit.
     assert!(shown("--show", &[], &[&plugin]).contains("NOT SERVED: the SQLite in /"));
     let row: Json = shown("--show=json", &limits, &[&served]).parse().unwrap();
-    assert!(row["uncovered_count"] == 0 && row["peak"].as_u64() > Some(200_000), "{row}");
+    assert!(row["uncovered_copies"] == 0 && row["peak"].as_u64() > Some(200_000), "{row}");
 }
 
 #[test]
@@ -247,7 +247,7 @@ fn require_stops_as_soon_as_a_copy_is_known_to_escape() {
     let outcome = work_and_die(&options, "echo went on", &[&stripped_plugin()]);
     assert_one_line(&outcome, STOPPED, &["SQALLOC_CONNECTION_LIMIT does not reach", "stripped.so"]);
     assert_eq!(outcome.stdout, "");
-    assert_eq!(launch(&["--show=json", text(&file)]).ok().json()["uncovered_count"], 1);
+    assert_eq!(launch(&["--show=json", text(&file)]).ok().json()["uncovered_copies"], 1);
     assert_eq!(work_and_die(&["--require"], "echo went on", &[&stripped_plugin()]).stdout, "went on\n");
 
     let required =

@@ -62,7 +62,7 @@ impl Gatherer {
             let (module, reason) = (Name::of_module(each.module.get()).0, each.reason().as_bytes());
             self.draft.add_uncovered(&record::Uncovered { limits: each.limits(), module, reason });
         });
-        self.draft.set_uncovered_count(count as u64);
+        self.draft.set_uncovered_copies(count as u64);
     }
 
     fn add_refusal(&mut self) {

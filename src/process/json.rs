@@ -44,7 +44,7 @@ pub fn write(out: &mut Stderr, &Report { ref stats, why_inactive, main, .. }: &R
     out.write_str("],\"uncovered\":[")?;
     let mut comma = "";
     let count = coverage::each(|each| _ = write_uncovered(out, core::mem::replace(&mut comma, ","), each));
-    write!(out, "],\"uncovered_count\":{count},\"connections\":[")?;
+    write!(out, "],\"uncovered_copies\":{count},\"connections\":[")?;
     owners::with_all(|owners| {
         for (index, owner) in owners.iter().copied().chain(listing::ended()).enumerate() {
             write_owner(out, if index > 0 { "," } else { "" }, &owner)?;

@@ -38,10 +38,10 @@ fn object(process: &Process) -> Value {
         object["connections"] = owners.iter().map(owner).collect();
         object["last_refusal"] = process.last_refusal.as_ref().map(refusal).into();
     }
-    if let Some(count) = process.uncovered_count {
+    if let Some(count) = process.uncovered_copies {
         let item = |each: &Uncovered| json!({ "module": each.module, "reason": each.reason, "limits": each.limits });
         object["uncovered"] = process.uncovered.iter().map(item).collect();
-        object["uncovered_count"] = count.into();
+        object["uncovered_copies"] = count.into();
     }
     with_figures(object, &process.figures)
 }

@@ -16,7 +16,7 @@ pub struct Process {
     pub last_refusal: Option<Refusal>,
     pub uncovered: Vec<Uncovered>,
     /// It includes those that the file had no room to list. `None` if its release did not know of them.
-    pub uncovered_count: Option<u64>,
+    pub uncovered_copies: Option<u64>,
 }
 
 /// A SQLite that is not served, or that a limit does not reach.
@@ -91,7 +91,7 @@ impl Process {
                     limits: limit_names(each.limits).collect(),
                 })
                 .collect(),
-            uncovered_count: record.uncovered_count(),
+            uncovered_copies: record.uncovered_copies(),
             owners: record.is_long().then_some(owners),
             last_refusal: record.refusal().map(|refusal| Refusal {
                 cause: text(refusal.cause),

@@ -74,7 +74,7 @@ fn uncovered(processes: &[Process]) -> String {
     let running = || processes.iter().filter(|process| process.is_running);
     let mut text = heading("uncovered_copies", "Copies of SQLite that a limit does not reach, or that are not served.");
     for process in running() {
-        text.extend(process.uncovered_count.map(|count| sample("uncovered_copies", process, "", count)));
+        text.extend(process.uncovered_copies.map(|count| sample("uncovered_copies", process, "", count)));
     }
     text += &heading("uncovered", "1 for each of them and each limit that is set and does not reach it.");
     for process in running() {

@@ -61,7 +61,7 @@ fn aligned(lines: Vec<Line>) -> String {
 fn lines_of(process: &Process, most_owners: usize) -> Vec<Line> {
     let mut lines = vec![process_row(process)];
     lines.extend(process.uncovered.iter().map(uncovered_note));
-    let unlisted = process.uncovered_count.unwrap_or(0).saturating_sub(process.uncovered.len() as u64);
+    let unlisted = process.uncovered_copies.unwrap_or(0).saturating_sub(process.uncovered.len() as u64);
     lines.extend((unlisted > 0).then(|| Line::Note(format!("NOT COVERED: {unlisted} more"))));
     let matters = |owner: &&Owner| owner.figures.get("in_use") > 0 || owner.figures.get("refusals") > 0;
     lines.extend(process.owners.iter().flatten().filter(matters).take(most_owners).map(owner_row));

@@ -42,7 +42,7 @@ def test_prometheus_reads_the_same_figures_and_names() -> None:
     for owner in row.pop("connections"):
         del owner["limit"], owner["open"]
         assert_exported(owner, "sqalloc_connection_", labels | {key: owner.pop(key) for key in ("kind", "database")})
-    del row["backend"], row["last_refusal"]
+    del row["backend"], row["last_refusal"], row["uncovered"]
     assert_exported(row, "sqalloc_", labels)
 
 

@@ -49,7 +49,7 @@ impl Draft {
         texts.into_iter().for_each(|text| out.text(text, text.len()));
     }
 
-    pub fn set_uncovered_count(&mut self, count: u64) {
+    pub fn set_uncovered_copies(&mut self, count: u64) {
         Output(&mut self.0[UNCOVERED_AT..]).numbers(&[count]);
     }
 

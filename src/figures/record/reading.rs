@@ -68,7 +68,7 @@ impl<'a> Record<'a> {
     }
 
     /// `None` if its release did not list them. It may count more than [`uncovered`](Self::uncovered) has.
-    pub fn uncovered_count(self) -> Option<u64> {
+    pub fn uncovered_copies(self) -> Option<u64> {
         (self.0.len() >= LENGTH).then(|| self.at(UNCOVERED_AT).numbers::<1>()[0])
     }
 
@@ -156,9 +156,9 @@ mod tests {
             draft.start(&summary(3));
             (0..=OWNERS).for_each(|_| draft.add_owner(&OWNER));
             items().take(added).for_each(|item| draft.add_uncovered(&item));
-            draft.set_uncovered_count(added as u64);
+            draft.set_uncovered_copies(added as u64);
             let record = Record::check(draft.finish()).unwrap();
-            assert_eq!((record.uncovered_count(), record.owners().count()), (Some(added as u64), OWNERS));
+            assert_eq!((record.uncovered_copies(), record.owners().count()), (Some(added as u64), OWNERS));
             assert_eq!(record.uncovered().collect::<Vec<_>>(), items().take(kept).collect::<Vec<_>>());
         }
     }
@@ -169,7 +169,7 @@ mod tests {
         seal(&mut bytes);
         let record = Record::check(&bytes).unwrap();
         assert_eq!((record.summary(), record.owners().count()), (summary(3), 2));
-        assert_eq!((record.uncovered_count(), record.uncovered().count()), (None, 0));
+        assert_eq!((record.uncovered_copies(), record.uncovered().count()), (None, 0));
     }
 
     #[test]
