@@ -52,9 +52,14 @@ impl Module {
 /// `dlopen` returned the handle, and it stays open meanwhile.
 #[cfg(feature = "interpose")]
 pub unsafe fn fingerprint_of(handle: *mut core::ffi::c_void) -> Option<u64> {
+    // The libc crate has these only for glibc.
+    const RTLD_DI_LINKMAP: c_int = 2;
+    unsafe extern "C" {
+        fn dlinfo(handle: *mut core::ffi::c_void, request: c_int, result: *mut *const Link) -> c_int;
+    }
     let mut link: *const Link = core::ptr::null();
     // SAFETY: the caller's promise. This request stores a pointer to the module's entry.
-    unsafe { libc::dlinfo(handle, libc::RTLD_DI_LINKMAP, (&raw mut link).cast()) };
+    unsafe { dlinfo(handle, RTLD_DI_LINKMAP, &raw mut link) };
     // SAFETY: these two fields don't change while the module is open.
     let (dynamic, path) = (!link.is_null()).then(|| unsafe { ((*link).dynamic, (*link).path) })?;
     // SAFETY: null, or a C string that lasts as long as the module.
