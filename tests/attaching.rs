@@ -1,41 +1,30 @@
 //! Programs that use SQLite in the less usual ways that its header allows, beside stock.
 
-use kit::{Cc, Program, Route, Run, Sqlite};
+use kit::{Program, Route, Run, Sqlite, cases};
 
-fn routes() -> Vec<Route> {
-    [vec![Route::Stock, Route::Replaced, Route::InstalledStatic], Route::preloaded()].concat()
+fn on_each_route(words: &[&str], traces_sql: &str) {
+    for route in [vec![Route::Stock, Route::Replaced, Route::InstalledStatic], Route::preloaded()].concat() {
+        Program::build("tests/c/attaching.c", route).run(words).env("SQALLOC_TRACE_SQL", traces_sql).ok();
+    }
 }
 
-/// Each case runs once for each of its arguments.
-macro_rules! cases {
-    ($($case:ident $arguments:expr),+) => {
-        $(#[test]
-        fn $case() {
-            for (route, argument) in routes().into_iter().flat_map(|route| $arguments.map(|each| (route, each))) {
-                let run = Program::build("tests/c/attaching.c", route).run(&[stringify!($case), argument]);
-                // It has the running statement looked for at each refusal.
-                let traces = if stringify!($case).starts_with("none_of_its_code") { "1" } else { "0" };
-                run.env("SQALLOC_TRACE_SQL", traces).ok();
-            }
-        })+
-    };
+fn as_on_stock(words: &[&str]) {
+    on_each_route(words, "0");
 }
 
-cases!(
-    none_of_its_code_runs_in_an_allocation[""],
-    its_own_mutexes_keep_connections_apart["0", "1", "2", "3"],
-    its_own_lock_shelters_no_connection["0", "1"],
-    its_extension_may_take_much_while_a_connection_opens[""],
-    coroutines_each_have_their_limit[""],
-    idle_partners_shelter_no_runaway["30", "1"],
-    nobody_pays_for_partners_that_moved[""],
-    moving_between_threads_shelters_no_runaway[""],
-    a_late_limit_holds_for_each_older_connection["before", "between", "after", "never"],
-    a_limit_may_come_in_the_middle_of_a_call[""],
-    it_may_hold_the_malloc_mutex_across_fork[""],
-    a_fork_does_not_wait_for_the_malloc_mutex[""],
-    figures_stay_exact_beside_idle_threads[""]
-);
+/// It has the running statement looked for at each refusal.
+fn with_sql_traced(words: &[&str]) {
+    on_each_route(words, "1");
+}
+
+cases!(with_sql_traced => none_of_its_code_runs_in_an_allocation);
+cases!(as_on_stock => its_own_mutexes_keep_connections_apart "0" "1" "2" "3",
+    its_own_lock_shelters_no_connection "0" "1", its_extension_may_take_much_while_a_connection_opens,
+    coroutines_each_have_their_limit, idle_partners_shelter_no_runaway "30" "1", nobody_pays_for_partners_that_moved,
+    moving_between_threads_shelters_no_runaway,
+    a_late_limit_holds_for_each_older_connection "before" "between" "after" "never",
+    a_limit_may_come_in_the_middle_of_a_call, it_may_hold_the_malloc_mutex_across_fork,
+    a_fork_does_not_wait_for_the_malloc_mutex, figures_stay_exact_beside_idle_threads);
 
 fn check_life_cycles(count: &str) {
     const SOURCE: &str = "tests/c/life_cycle.c";
@@ -43,7 +32,7 @@ fn check_life_cycles(count: &str) {
     let words = |sets_memstatus: bool| ["sequences", count, if sets_memstatus { "1" } else { "0" }];
     let stock = [false, true].map(|sets| Program::build(SOURCE, Route::Stock).run(&words(sets)).ok().stdout);
     assert!(stock.iter().flat_map(|lines| lines.lines()).all(|line| line.ends_with(" status 0")), "{stock:?}");
-    let hidden = Cc::source(SOURCE).arg("-DPRELOADED").input(Sqlite::Plain.object()).arg("-lm").build("life_cycle");
+    let hidden = kit::with_hidden_sqlite(SOURCE, Sqlite::Plain, &[]);
     let settings: [&[(&str, &str)]; 3] = [
         &[],
         &[("SQALLOC_CONNECTION_LIMIT", "64M"), ("SQALLOC_CACHE_SIZE", "8M")],

@@ -2,8 +2,8 @@
 
 mod caches;
 
-use caches::{cases, on_either, on_ours, with_cache};
-use kit::{Cc, Program, Route, Run, shared_library};
+use caches::{on_either, on_ours, with_cache};
+use kit::{Cc, Program, Route, Run, cases, shared_library};
 
 const CASES: &str = "tests/c/budget.c";
 

@@ -1,6 +1,6 @@
 //! Whether a limit reaches each SQLite: said while the process runs, kept in its stats file, and required.
 
-use kit::{Cc, Json, Outcome, Program, Route, Run, Scratch, Sqlite, launch, launcher, root, shared_library};
+use kit::{Cc, Json, Outcome, Program, Route, Run, Scratch, Sqlite, launch, launcher, loader, root, shared_library};
 use std::path::{Path, PathBuf};
 
 const CASES: &str = "tests/c/sql.c";
@@ -10,10 +10,6 @@ fn text(path: &Path) -> &str {
     path.to_str().unwrap()
 }
 
-fn loader(options: &[&str]) -> PathBuf {
-    Cc::source("tests/c/loader.c").args(["-O1", "-ldl"]).args(options).build("loader")
-}
-
 /// A plug-in with its own SQLite, which it does not export, and with no `_init`.
 fn unheard(sqlite: Sqlite, options: &[&str], name: &str) -> PathBuf {
     let script = format!("-Wl,--version-script={}", root().join("tests/c/exports.map").display());
@@ -21,13 +17,18 @@ fn unheard(sqlite: Sqlite, options: &[&str], name: &str) -> PathBuf {
     cc.args(options).input(sqlite.object()).arg("-lm").build(name)
 }
 
+/// A plug-in with its own SQLite, which it exports and binds to.
+fn exported(options: &[&str], name: &str) -> PathBuf {
+    let cc = Cc::source("tests/c/plugin.c").args(["-shared", "-fPIC", "-Wl,-Bsymbolic"]);
+    cc.args(options).input(Sqlite::Plain.object()).arg("-lm").build(name)
+}
+
 fn stripped_plugin() -> PathBuf {
     unheard(Sqlite::Plain, &["-s"], "stripped.so")
 }
 
-/// A program with its own SQLite, which it does not export.
 fn program(sqlite: Sqlite, options: &[&str]) -> PathBuf {
-    Cc::source(CASES).arg("-DPRELOADED").args(options).input(sqlite.object()).args(["-lm", "-ldl"]).build("sql")
+    kit::with_hidden_sqlite(CASES, sqlite, options)
 }
 
 /// Has the plug-ins work, runs a command while the process lives on, and is killed.
@@ -46,8 +47,7 @@ fn assert_one_line(outcome: &Outcome, status: Option<i32>, words: &[&str]) {
 #[test]
 fn a_module_with_no_init_is_served_before_its_first_use() {
     let hidden = unheard(Sqlite::Plain, &[], "hidden.so");
-    let exported = Cc::source("tests/c/plugin.c").args(["-shared", "-fPIC", "-nostartfiles", "-Wl,-Bsymbolic"]);
-    let exported = exported.input(Sqlite::Plain.object()).arg("-lm").build("exported.so");
+    let exported = exported(&["-nostartfiles"], "exported.so");
     let loaders = [&[][..], &["-Wl,-z,now"], &["-fno-pie", "-no-pie"], &["-fno-plt"], &["-pg", "-rdynamic"]];
     for (loader, case) in loaders.map(loader).iter().flat_map(|loader| [(loader, "together"), (loader, "in_turn")]) {
         let run = Run::new(&[loader, Path::new(case), &hidden, &exported]).preloaded();
@@ -111,11 +111,8 @@ fn what_a_module_needs_is_looked_into_with_it() {
 
 #[test]
 fn a_limit_reaches_a_copy_that_is_shut_down() {
-    let exported = |name: &str| {
-        let plugin = Cc::source("tests/c/plugin.c").args(["-shared", "-fPIC", "-Wl,-Bsymbolic"]);
-        plugin.input(Sqlite::Plain.object()).arg("-lm").build(name)
-    };
-    let words = [loader(&[]), "limits_one_that_is_shut_down".into(), exported("one.so"), exported("other.so")];
+    let words =
+        [loader(&[]), "limits_one_that_is_shut_down".into(), exported(&[], "one.so"), exported(&[], "other.so")];
     Run::new(&words).preloaded().ok();
 }
 

@@ -8,7 +8,7 @@ use std::{env, fs};
 const CASES: &str = "tests/c/sql.c";
 
 fn program() -> PathBuf {
-    Cc::source(CASES).arg("-DPRELOADED").input(Sqlite::Plain.object()).args(["-lm", "-ldl"]).build("sql")
+    kit::with_hidden_sqlite(CASES, Sqlite::Plain, &[])
 }
 
 /// A library with its own SQLite, whose functions are all local.
@@ -58,7 +58,7 @@ fn limits_figures_and_pragmas_work() {
 
 #[test]
 fn plugins_are_served_each_time_that_they_are_loaded() {
-    let loader = Cc::source("tests/c/loader.c").args(["-O1", "-ldl"]).build("loader");
+    let loader = kit::loader(&[]);
     let [first, second] = ["first.so", "second.so"].map(|name| library("tests/c/plugin.c").build(name));
     for name in ["together", "in_turn"] {
         let outcome = Run::new(&[&loader, Path::new(name), &first, &second]).preloaded().ok();

@@ -1,7 +1,7 @@
 //! Each way into a program, and the odd processes that preloading meets.
 
-use kit::{Cc, Outcome, Program, Route, Run, Sqlite, has_tool, shared_library, static_library, succeed};
-use std::path::{Path, PathBuf};
+use kit::{Cc, Outcome, Program, Route, Run, Sqlite, has_tool, loader, shared_library, static_library, succeed};
+use std::path::Path;
 use std::process::Command;
 
 fn bytes_in_use(stdout: &str) -> u64 {
@@ -78,10 +78,6 @@ fn the_install_call_works_in_every_arrangement() {
 fn plugin(sqlite: &Path, options: &[&str]) -> String {
     let cc = Cc::source("tests/c/plugin.c").args(["-O2", "-shared", "-fPIC"]).args(options);
     cc.link(sqlite).build("plugin.so").to_str().unwrap().into()
-}
-
-fn loader(options: &[&str]) -> PathBuf {
-    Cc::source("tests/c/loader.c").args(["-O1", "-ldl"]).args(options).build("loader")
 }
 
 #[test]

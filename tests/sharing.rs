@@ -2,8 +2,8 @@
 
 mod caches;
 
-use caches::{cases, on_either, on_ours, with_cache};
-use kit::{Program, Route};
+use caches::{on_either, on_ours, with_cache};
+use kit::{Program, Route, cases};
 
 const CASES: &str = "tests/c/sharing.c";
 

@@ -3,7 +3,7 @@
 //! With glibc, a module's `_init` calls `__gmon_start__` if anything defines it: after relocation, before
 //! the module's constructors, and with the loader's lock held. musl makes no such call, and a program
 //! built with `-pg` has a definition of its own. There we catch up at the first call that reaches our symbols,
-//! or at [the next `dlsym`](super::unheard).
+//! or at [a `dlsym` in its handle](super::unheard).
 
 use super::binding::{self, Part, Scope};
 use super::hidden::Symbols;
@@ -51,7 +51,7 @@ pub(super) fn look_into(module: Module, is_starting: bool) {
     let symbols = if sqlite::is_beside_us() { None } else { hidden_symbols(module) };
     let served = symbols.and_then(|symbols| {
         registry::exclusively(|| {
-            registered_in(module)
+            registry::in_module(module)
                 .filter(|_| !is_starting)
                 .or_else(|| register_hidden(module, &symbols).inspect(|served| attach::automatically(served)))
         })
@@ -72,10 +72,6 @@ pub(super) fn look_into(module: Module, is_starting: bool) {
 fn hidden_symbols(module: Module) -> Option<Symbols> {
     survey::note_searched(module);
     if settings::get().searches { Symbols::of(module) } else { None }
-}
-
-pub(super) fn registered_in(module: Module) -> Option<&'static Served> {
-    registry::all().find(|served| module.range().contains(&served.sqlite.id()) && served.is_loaded())
 }
 
 /// Nothing of the module was registered since it was loaded.
@@ -215,7 +211,7 @@ pub fn install(accounting: Accounting) -> Option<bool> {
 /// # Safety
 /// If it `may_restart`, no other thread can come to that SQLite through the one module that uses it.
 pub unsafe fn install_in(module: Module, may_restart: bool) -> Option<bool> {
-    let (served, symbols) = match registered_in(module) {
+    let (served, symbols) = match registry::in_module(module) {
         Some(known) if known.standing.get() == Standing::Attached => return Some(true),
         _ if sqlite::is_in(module) => (adopt_for_good(module)?, None),
         Some(known) => (known, Symbols::of(module)),

@@ -99,12 +99,13 @@ fn hear_lookups_in(places: Range<usize>) {
     let own = loader::own_module().map(|own| own.index).filter(|&index| index > 0);
     registry::exclusively(|| {
         loader::for_each(|module| {
-            if places.contains(&module.index) && Some(module.index) != own {
+            if !places.contains(&module.index) {
+                return;
+            }
+            if Some(module.index) != own {
                 hear_lookups_of(module);
             }
-            if places.contains(&module.index) {
-                SEEN.add(module.fingerprint());
-            }
+            SEEN.add(module.fingerprint());
         })
     });
 }
@@ -154,7 +155,7 @@ fn look_into(module: Module) {
     if loading::is_before_libc() {
         loading::catch_up();
     } else if registry::all().next().is_some()
-        && loading::registered_in(module).is_none()
+        && registry::in_module(module).is_none()
         && !binding::serves_itself(module)
         && !coverage::is_noted(module.path())
     {

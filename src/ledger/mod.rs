@@ -40,3 +40,27 @@ impl<C> Ledger<C> {
         &self.books
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn readings_stop_visiting_idle_accounts_and_stay_exact() {
+        let (ledger, accounts) = (Ledger::<()>::new(), [(); 40].map(Account::new));
+        for account in &accounts {
+            // SAFETY: it is new, outlives the ledger's last use, and only this thread uses it.
+            let owner = unsafe {
+                ledger.join(account);
+                Owner::new(account, Part::ALONE)
+            };
+            assert!(ledger.book(Some(owner), Change { part: Part::ALONE, bytes: 100, blocks: 1, request: 100 }));
+        }
+        let dormant = || accounts.iter().filter(|account| account.is_dormant.get()).count();
+        assert_eq!(dormant(), 0);
+        for _ in 0..1000 {
+            assert_eq!(ledger.figures(None).bytes, 4000);
+        }
+        assert_eq!(dormant(), accounts.len());
+    }
+}

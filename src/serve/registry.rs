@@ -5,6 +5,7 @@ use super::sqlite::Sqlite;
 use super::{connections, mutexes, page_cache, start};
 use crate::ledger::PARTS;
 use crate::os::cell::ConfigCell;
+use crate::os::loader::Module;
 use crate::os::lock::{ForkLock, Turnstile};
 use crate::owners::table;
 use crate::settings;
@@ -59,6 +60,11 @@ pub fn all() -> impl Iterator<Item = &'static Served> {
 
 pub fn find(id: usize) -> Option<&'static Served> {
     all().find(|served| served.phase.get() != Phase::Unloaded && served.sqlite.id() == id)
+}
+
+/// The copy that is loaded in that module, exported or not.
+pub fn in_module(module: Module) -> Option<&'static Served> {
+    all().find(|served| module.range().contains(&served.sqlite.id()) && served.is_loaded())
 }
 
 /// Adds a copy, unless it is known. `None` if there is no room.

@@ -165,9 +165,9 @@ pub fn each(mut visit: impl FnMut(Finding<'_>)) {
             visit(finding_for(served));
         }
         loader::for_each(|module| {
-            let is_known =
-                registry::all().any(|served| module.range().contains(&served.sqlite.id()) && served.is_loaded());
-            if !is_known && let Some(why) = obstacle_in(module) {
+            if registry::in_module(module).is_none()
+                && let Some(why) = obstacle_in(module)
+            {
                 visit(Finding {
                     module: module.path(),
                     served: None,

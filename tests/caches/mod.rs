@@ -16,20 +16,3 @@ pub fn on_either(words: &[&str]) {
     on_ours(words);
     with_cache("sqlite", Route::Replaced, words);
 }
-
-/// A case is run once for each argument that follows it, or else once with none.
-macro_rules! cases {
-    ($check:ident => $($case:ident $($arguments:literal)*),+) => {
-        $(#[test]
-        fn $case() {
-            let arguments: &[&str] = &[$($arguments),*];
-            if arguments.is_empty() {
-                $check(&[stringify!($case)]);
-            }
-            for argument in arguments {
-                $check(&[stringify!($case), argument]);
-            }
-        })+
-    };
-}
-pub(crate) use cases;

@@ -3,6 +3,7 @@
 //! Everything is built on demand under `target/kit`, and rebuilt when its inputs change.
 
 mod compile;
+mod fixtures;
 mod launcher;
 mod paths;
 mod program;
@@ -11,6 +12,7 @@ mod sqlite;
 pub mod workload;
 
 pub use compile::{Cc, STRICT};
+pub use fixtures::{loader, with_hidden_sqlite};
 pub use launcher::{launch, launcher};
 pub use paths::{
     Scratch, amalgamation, cargo, checked_library, crate_folder, out_dir, root, shared_library, static_library,
