@@ -30,8 +30,10 @@ fn check_header() {
     use std::{fs, path::PathBuf};
 
     const COMMITTED: &str = "include/sqalloc.h";
-    const SOURCES: [&str; 8] = [
+    const SOURCES: [&str; 10] = [
+        "src/owners/census.rs",
         "src/owners/listing.rs",
+        "src/owners/statements.rs",
         "src/owners/trace.rs",
         "src/exports/owners.rs",
         "src/ffi.rs",

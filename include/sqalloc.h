@@ -31,6 +31,11 @@ typedef unsigned long long sqlite3_uint64;
 #endif
 
 /**
+ * Stands for a figure that could not be had.
+ */
+#define SQALLOC_UNKNOWN -1
+
+/**
  * Success.
  */
 #define SQLITE_OK 0
@@ -233,7 +238,42 @@ typedef struct sqalloc_owner {
    * Its own limit; 0 for none.
    */
   uint64_t limit;
+  /**
+   * The part of `page_bytes` that can't be dropped: pages that are in use or changed, and in-memory databases.
+   */
+  uint64_t pinned_bytes;
+  /**
+   * Its prepared statements that are not finalized. This and the next two are `SQALLOC_UNKNOWN` unless it is a
+   * connection that could be asked, and are renewed when its memory but for pages has moved by an eighth.
+   */
+  int64_t statements;
+  /**
+   * The bytes that those hold.
+   */
+  int64_t statement_bytes;
+  /**
+   * The bytes that describe its tables, indexes, views and triggers.
+   */
+  int64_t schema_bytes;
 } sqalloc_owner;
+
+/**
+ * Prepared statements that differ only in their literals. New fields are only ever added at the end.
+ */
+typedef struct sqalloc_statement {
+  /**
+   * How many there are, on all connections.
+   */
+  uint64_t copies;
+  /**
+   * The bytes that they hold together.
+   */
+  uint64_t bytes;
+  /**
+   * The start of their text, with `?` for each literal, ended by a NUL.
+   */
+  char sql[256];
+} sqalloc_statement;
 
 /**
  * A request that failed. New fields are only ever added at the end.
@@ -345,6 +385,11 @@ typedef struct sqalloc_stats {
    * The limit of each connection; 0 for none.
    */
   uint64_t connection_limit;
+  /**
+   * Connections that are open, or kept alive by statements that are not finalized. Those with no mutex are seen only
+   * while owners are tracked. It is `SQALLOC_UNKNOWN` if some are known to be missing.
+   */
+  int64_t open_connections;
 } sqalloc_stats;
 
 /**
@@ -446,12 +491,22 @@ long long sqalloc_connection_limit(long long bytes);
  * Fills up to `count` owners, the heaviest first, and returns how many there are:
  * `sqalloc_get_owners(owners, 16, sizeof *owners)`. All of them add up to the
  * snapshot's `in_use`. There are none unless owners are tracked, or if `size` is
- * less than this release's first.
+ * too small for the fields up to `limit`.
  *
  * # Safety
  * `owners` has room for `count` of `size` bytes each, or is NULL.
  */
 size_t sqalloc_get_owners(struct sqalloc_owner *owners, size_t count, size_t size);
+
+/**
+ * Fills up to `count` of the few prepared statements that hold the most, the heaviest
+ * first, and returns how many it filled: `sqalloc_get_statements(all, 5, sizeof *all)`.
+ * There are none unless `SQALLOC_TRACE_SQL` is set.
+ *
+ * # Safety
+ * `statements` has room for `count` of `size` bytes each, or is NULL.
+ */
+size_t sqalloc_get_statements(struct sqalloc_statement *statements, size_t count, size_t size);
 
 /**
  * Describes the last request that failed: `sqalloc_last_refusal(&last, sizeof last)`.

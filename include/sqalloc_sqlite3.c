@@ -45,6 +45,9 @@ static const sqalloc_host *sqallocHost(void) {
       SQALLOC_SYMBOL(sqlite3Stat),         SQALLOC_SYMBOL(sqlite3_auto_extension), SQALLOC_SYMBOL(sqlite3_db_mutex),
       SQALLOC_SYMBOL(sqlite3_db_filename), SQALLOC_SYMBOL(sqlite3_next_stmt),      SQALLOC_SYMBOL(sqlite3_stmt_busy),
       SQALLOC_SYMBOL(sqlite3_data_count),  SQALLOC_SYMBOL(sqlite3_sql),
+#ifndef SQLITE_ENABLE_API_ARMOR /* It would log a misuse when sqalloc asks about a connection that was closed. */
+      SQALLOC_SYMBOL(sqlite3_stmt_status), SQALLOC_SYMBOL(sqlite3_db_status),
+#endif
   };
 #ifdef SQLITE_ENABLE_MEMORY_MANAGEMENT
   const int managesMemory = 1;

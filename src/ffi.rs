@@ -38,9 +38,13 @@ pub const SQLITE_STATUS_MALLOC_COUNT: c_int = 9;
 pub(crate) const SQLITE_STATUS_PAGECACHE_OVERFLOW: c_int = 2;
 pub(crate) const SQLITE_STATUS_PAGECACHE_SIZE: c_int = 7;
 
+pub(crate) const SQLITE_DBSTATUS_SCHEMA_USED: c_int = 2;
+pub(crate) const SQLITE_STMTSTATUS_MEMUSED: c_int = 99;
+
 pub(crate) const SQLITE_MUTEX_RECURSIVE: c_int = 1;
 pub(crate) const SQLITE_MUTEX_STATIC_MAIN: c_int = 2;
 pub(crate) const SQLITE_MUTEX_STATIC_MEM: c_int = 3;
+pub(crate) const SQLITE_MUTEX_STATIC_OPEN: c_int = 4;
 pub(crate) const SQLITE_MUTEX_STATIC_LRU: c_int = 6;
 pub(crate) const SQLITE_MUTEX_STATIC_PMEM: c_int = 7;
 

@@ -44,12 +44,14 @@ mod ledger;
 
 mod backends;
 
+mod util;
+
 mod os;
 
 mod ffi;
 
 pub use api::{
-    Accounting, Backend, Budget, Cause, Entered, Error, Owner, OwnerKind, PageCache, Refusal, Stats, allowed_memory,
-    faults, install, last_refusal, owners, release_pages, reset_peak, set_backend, set_cache_size,
-    set_connection_limit, set_hard_limit, set_page_cache, set_soft_limit, set_wipe, stats, trim,
+    Accounting, Backend, Budget, Cause, Entered, Error, Owner, OwnerKind, PageCache, Refusal, Statement, Stats,
+    allowed_memory, faults, heaviest_statements, install, last_refusal, owners, release_pages, reset_peak, set_backend,
+    set_cache_size, set_connection_limit, set_hard_limit, set_page_cache, set_soft_limit, set_wipe, stats, trim,
 };

@@ -7,6 +7,8 @@
 #[allow(dead_code)]
 #[path = "../../src/os/linux/elf_file.rs"]
 mod elf_file;
+#[path = "../../src/util/human.rs"]
+mod human;
 mod inspect;
 mod launch;
 mod library;

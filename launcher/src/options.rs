@@ -22,9 +22,11 @@ Runs COMMAND with sqalloc as the allocator of its SQLite.
   --connection-limit SIZE  fail one connection's allocations beyond SIZE
   --require                stop if a limit does not reach some SQLite
   --stats[=json]           print a report to stderr when the command exits
-  --stats-file PATH        keep each process's figures in a file; %p is its pid
+  --stats-file PATH        keep each process's figures in a file, in which %p
+                           is its pid, or in a file of its own in a folder
   --owners=0|1             whether to count each connection's memory
-  --trace-sql              record the statement that was refused memory
+  --trace-sql              record the statements that hold the most memory,
+                           and the one that was last refused any
   --wipe                   clear all memory that SQLite frees
   --search=0               leave alone a SQLite that is not exported
   --page-cache NAME        whose page cache to use: sqalloc (default) or sqlite
@@ -183,7 +185,7 @@ fn report_format(parser: &mut Parser) -> Result<OsString, Error> {
 /// Absolute, since the command may start its children in another folder.
 fn stats_path(path: OsString) -> Result<OsString, Error> {
     if path.is_empty() {
-        return Err("--stats-file takes a path, such as /run/app/%p.stats".into());
+        return Err("--stats-file takes a folder, or a path such as /run/app/%p.stats".into());
     }
     let here = env::current_dir().unwrap_or_default();
     let escaped = here.as_os_str().as_bytes().split(|&byte| byte == b'%').collect::<Vec<_>>().join(&b"%%"[..]);

@@ -7,7 +7,7 @@ use crate::backends::block::Block;
 use crate::backends::heap::{self, Cache, Class};
 use crate::ledger::Part;
 use crate::os::memory;
-pub use careful::{allocate_for_nobody, payer};
+pub use careful::{allocate_for_nobody, count_as_connection, payer};
 use core::hint;
 pub use slow::{book, round_up};
 

@@ -8,7 +8,8 @@ use crate::backends::block::Block;
 use crate::backends::heap::Class;
 use crate::ledger::Part;
 use crate::owners::payer::{self, Payer, Reach};
-use crate::owners::table::{self, NOBODY};
+use crate::owners::table::{self, HANDLE, NOBODY};
+use crate::owners::totals::{self, Total};
 use crate::owners::{current, trace};
 use core::sync::atomic::Ordering::Relaxed;
 
@@ -126,6 +127,17 @@ fn disown(block: Block) -> u16 {
     block.sealed_owner().unwrap_or(NOBODY)
 }
 
+/// Has a connection count as open until that block is freed, which is how we hear the end of one that has no mutex.
+///
+/// # Safety
+/// The block is live, and is the handle of a connection that this thread is opening.
+pub unsafe fn count_as_connection(handle: Block) {
+    let owner = disown(handle);
+    payer::credit(owner, handle.size());
+    give_to(handle, HANDLE);
+    totals::add(Total::OpenConnections, (owner != HANDLE).into());
+}
+
 /// # Safety
 /// As for [`calls::free_cached`](super::calls::free_cached).
 #[inline(always)]
@@ -161,6 +173,10 @@ pub unsafe fn free(block: Block) {
         if !is_cached {
             slow::free(block);
         }
+    }
+    if owner == HANDLE {
+        totals::add(Total::OpenConnections, -1);
+        watch::tell(Event::Changed);
     }
 }
 

@@ -3,7 +3,7 @@
 
 use crate::backends::block::{Block, PREFIX};
 use crate::ledger::{PARTS, Part};
-use crate::owners::table::LIBRARY;
+use crate::owners::table::NOBODY;
 use core::cell::UnsafeCell;
 use core::ptr::NonNull;
 use core::sync::atomic::{AtomicBool, Ordering::AcqRel, Ordering::Release};
@@ -35,7 +35,7 @@ pub fn take(part: Part, request: usize) -> Option<Block> {
     // SAFETY: the bytes have room for the prefix and `SIZE` more.
     let block = unsafe { Block::within(NonNull::from(&room.bytes).cast(), PREFIX) };
     block.set_size(SIZE);
-    block.seal_for(LIBRARY);
+    block.seal_for(NOBODY);
     Some(block)
 }
 

@@ -7,6 +7,8 @@ use core::{mem, ptr};
 pub enum Event {
     /// An allocation, resize or free went to the books, or a page cache passed on its counts.
     Booked,
+    /// One of the owners' [totals](crate::owners::totals) may have changed, or a connection's census.
+    Changed,
     /// A request failed.
     Refused,
     /// Something else changed the figures: a limit, a trim or a reset.

@@ -8,11 +8,12 @@ pub(crate) mod owning;
 mod stats;
 
 pub use crate::owners::listing::{Owner, OwnerKind};
+pub use crate::owners::statements::Statement;
 pub use crate::owners::trace::{Cause, Refusal};
 pub use crate::settings::{Accounting, PageCache};
 pub use allowance::allowed_memory;
 pub use error::Error;
-pub use owning::{Budget, Entered, last_refusal, owners, set_connection_limit};
+pub use owning::{Budget, Entered, heaviest_statements, last_refusal, owners, set_connection_limit};
 pub use stats::{Stats, reset_peak, stats};
 
 use crate::allocator::control::{self, Kind};

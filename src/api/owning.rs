@@ -6,10 +6,12 @@ use crate::allocator::threads;
 use crate::allocator::watch::{self, Event};
 use crate::owners::listing::{self, Owner};
 use crate::owners::row::{Kind, Row};
+use crate::owners::statements::{self, Statement};
 use crate::owners::trace::{self, Refusal};
 use crate::owners::{current, name, table};
 use crate::serve::registry;
 use crate::settings;
+use crate::util::mapped_vec::MappedVec;
 use core::fmt;
 use core::marker::PhantomData;
 
@@ -17,6 +19,16 @@ use core::marker::PhantomData;
 pub(crate) fn heaviest(into: &mut [Owner]) -> usize {
     let stats = stats();
     listing::heaviest((stats.in_use, stats.page_bytes), into)
+}
+
+/// Up to `most` of them, and how many there are in all. There are none if the OS has no memory.
+pub(crate) fn listed(most: usize) -> (MappedVec<Owner>, usize) {
+    // Other threads may be opening connections.
+    let room = if most > 64 { most.min(heaviest(&mut []) + 64) } else { most };
+    let Some(mut owners) = MappedVec::filled(Owner::NONE, room) else { return (MappedVec::new(), 0) };
+    let count = heaviest(&mut owners);
+    owners.truncate(count);
+    (owners, count)
 }
 
 /// Each owner's figures, the heaviest first. With the row for nobody, they add up to [`Stats::in_use`](crate::Stats).
@@ -32,6 +44,12 @@ pub fn owners() -> Vec<Owner> {
         }
         owners.resize(count + count / 8, Owner::NONE);
     }
+}
+
+/// The few prepared statements that hold the most, the heaviest first. It is empty unless `SQALLOC_TRACE_SQL` is set,
+/// and covers the connections that have a figure for [`Owner::statements`].
+pub fn heaviest_statements() -> Vec<Statement> {
+    statements::heaviest().collect()
 }
 
 /// The last request that failed, if any has.

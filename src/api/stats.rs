@@ -4,7 +4,8 @@ use crate::allocator::watch::{self, Event};
 use crate::allocator::{LEDGER, control, pressure};
 use crate::backends::fault;
 use crate::ledger::{Limits, Mark, Part, WINDOW};
-use crate::owners::table;
+use crate::owners::census::SQALLOC_UNKNOWN;
+use crate::owners::{table, totals};
 use crate::pagecache::counters;
 use crate::serve::served::Phase;
 use crate::serve::{page_cache, registry};
@@ -51,10 +52,19 @@ pub struct Stats {
     pub page_rereads: u64,
     /// The limit of each connection; 0 for none.
     pub connection_limit: u64,
+    /// Connections that are open, or kept alive by statements that are not finalized. Those with no mutex are seen only
+    /// while owners are tracked. It is `SQALLOC_UNKNOWN` if some are known to be missing.
+    pub(crate) open_connections: i64,
 }
 
 impl Stats {
-    /// Each field, with its name.
+    /// Connections that are open, or kept alive by statements that are not finalized. Those with no mutex, as
+    /// rusqlite's, are seen only while owners are tracked. It is `None` if some are known to be missing.
+    pub fn open_connections(&self) -> Option<u64> {
+        self.open_connections.try_into().ok()
+    }
+
+    /// Each field that is always known, with its name.
     pub(crate) fn fields(&self) -> [(&'static str, u64); 18] {
         macro_rules! named {
             ($($field:ident),+) => { [$((stringify!($field), self.$field)),+] };
@@ -108,7 +118,8 @@ pub fn stats() -> Stats {
         hard_limit: limits.hard as u64,
         fault_requests: fault::requests(),
         faults_fired: fault::fired(),
-        page_bytes,
+        // Another thread may be between the two counts.
+        page_bytes: page_bytes.min(figures.bytes as u64),
         page_caches,
         pages_taken: counters::pages_taken(),
         cache_size: if page_cache::why_unused(registry::all()).is_some() { 0 } else { pressure::cache_size() as u64 },
@@ -116,6 +127,7 @@ pub fn stats() -> Stats {
         page_misses: lookups.misses,
         page_rereads: lookups.rereads,
         connection_limit: table::connection_limit() as u64,
+        open_connections: totals::open_connections().map_or(SQALLOC_UNKNOWN, |count| count as i64),
     }
 }
 

@@ -1,12 +1,12 @@
 //! The `sqalloc_` functions about owners. Their comments go into the C header.
 
 use super::sqalloc::write_struct;
-use crate::api::{self, Budget, Owner, Refusal};
+use crate::api::{self, Budget, Owner, Refusal, Statement};
 use crate::owners::row::Row;
-use crate::owners::{listing, table};
+use crate::owners::{listing, statements, table};
 use crate::settings;
 use core::ffi::{CStr, c_char, c_int, c_longlong};
-use core::{mem, ptr, slice};
+use core::{mem, ptr};
 
 /// A named owner of memory with a limit of its own, for a tenant or a request.
 #[allow(non_camel_case_types)]
@@ -40,29 +40,37 @@ pub extern "C" fn sqalloc_connection_limit(bytes: c_longlong) -> c_longlong {
 /// Fills up to `count` owners, the heaviest first, and returns how many there are:
 /// `sqalloc_get_owners(owners, 16, sizeof *owners)`. All of them add up to the
 /// snapshot's `in_use`. There are none unless owners are tracked, or if `size` is
-/// less than this release's first.
+/// too small for the fields up to `limit`.
 ///
 /// # Safety
 /// `owners` has room for `count` of `size` bytes each, or is NULL.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn sqalloc_get_owners(owners: *mut Owner, count: usize, size: usize) -> usize {
-    if size < size_of::<Owner>() {
+    if size < mem::offset_of!(Owner, pinned_bytes) {
         return 0;
     }
     if owners.is_null() {
         return api::owning::heaviest(&mut []);
     }
-    // SAFETY: the caller's room is at least this large, and all zeros is an owner.
-    let total = unsafe {
-        owners.write_bytes(0, count);
-        api::owning::heaviest(slice::from_raw_parts_mut(owners, count))
-    };
-    // The caller's struct may be a later release's, and longer.
-    for index in (0..count.min(total)).rev() {
-        // SAFETY: both places are in the caller's room, and those still to be moved lie below the one written.
-        unsafe { write_struct(owners.add(index).read(), owners.byte_add(index * size), size) };
+    let (listed, total) = api::owning::listed(count);
+    for (index, &owner) in listed.iter().enumerate() {
+        // SAFETY: no more than `count` are listed. The caller's struct may be another release's, shorter or longer.
+        unsafe { write_struct(owner, owners.byte_add(index * size), size) };
     }
-    total
+    if listed.len() < count { listed.len() } else { total }
+}
+
+/// Fills up to `count` of the few prepared statements that hold the most, the heaviest
+/// first, and returns how many it filled: `sqalloc_get_statements(all, 5, sizeof *all)`.
+/// There are none unless `SQALLOC_TRACE_SQL` is set.
+///
+/// # Safety
+/// `statements` has room for `count` of `size` bytes each, or is NULL.
+#[unsafe(no_mangle)]
+pub unsafe extern "C" fn sqalloc_get_statements(statements: *mut Statement, count: usize, size: usize) -> usize {
+    let heaviest = statements::heaviest().take(if statements.is_null() { 0 } else { count }).enumerate();
+    // SAFETY: the caller's promise.
+    heaviest.map(|(index, each)| unsafe { write_struct(each, statements.byte_add(index * size), size) }).count()
 }
 
 /// Describes the last request that failed: `sqalloc_last_refusal(&last, sizeof last)`.

@@ -3,7 +3,7 @@
 use super::path::{Path, Pattern};
 use super::previous::Previous;
 use super::record;
-use crate::os::figures_file::{Failure, FiguresFile};
+use crate::os::figures_file::{self, Failure, FiguresFile};
 use crate::os::stderr;
 use crate::settings;
 use core::fmt::Write;
@@ -82,12 +82,16 @@ impl Keeper {
         Ok(())
     }
 
-    /// Takes the file that the pattern names. If a running process has that, the pid is added to the name.
+    /// Takes the file that the pattern names, or one named after the pid if that is a folder. If a running process has that, the pid is added to the name.
     fn take_a_free_name(&mut self, record: &[u8]) -> Result<FiguresFile, Failure> {
         let too_long = |_| Failure::System(ErrorKind::InvalidFilename);
         let mut take =
             |path: &Path| FiguresFile::claim(path.as_c_str(), record, record::is_ours, || self.previous.keep(path));
         self.pattern.expand(self.pid, &mut self.path).map_err(too_long)?;
+        let has_separator = self.path.bytes().ends_with(b"/");
+        if has_separator || figures_file::is_folder(self.path.as_c_str()) {
+            write!(self.path, "{}{}.stats", if has_separator { "" } else { "/" }, self.pid).map_err(too_long)?;
+        }
         match take(&self.path) {
             Err(Failure::Taken) => write!(self.path, ".{}", self.pid).map_err(too_long)?,
             first => return first,

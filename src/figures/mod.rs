@@ -2,7 +2,7 @@
 //!
 //! There is no thread and no timer. The allocator tells us when a call has been to the ledger's books,
 //! which a thread's calls do at least once for each half window that they move, and a page cache does after a
-//! transaction or a few misses. The calling thread writes the record if it is stale. The file is made by the first
+//! transaction or a few misses. It also tells us when the owners' totals change. The calling thread writes the record if it is stale. The file is made by the first
 //! such call, or when a SQLite turns out to be beyond our reach, so a process that has no use for SQLite has none.
 
 mod gather;
@@ -20,12 +20,13 @@ use crate::api;
 use crate::os::lock::{ForkLock, Lock};
 use crate::os::sync::{AtomicI64, AtomicU64};
 use crate::os::{clock, environment, process};
+use crate::owners::totals::{self, TOTALS};
 use crate::serve::coverage;
 use crate::settings;
 use core::sync::atomic::Ordering::Relaxed;
 use gather::Gatherer;
 use keeper::Keeper;
-use pace::Pace;
+use pace::{Pace, TotalsDue};
 
 struct Writer {
     keeper: Keeper,
@@ -38,11 +39,14 @@ static WRITER: Lock<Writer> = Lock::new(Writer { keeper: Keeper::NEW, pace: Pace
 static DUE_BELOW: AtomicI64 = AtomicI64::new(0);
 static DUE_ABOVE: AtomicI64 = AtomicI64::new(0);
 static DUE_AT: AtomicU64 = AtomicU64::new(0);
+/// The same for the last [`TotalsDue`].
+static TOTALS_DUE_RANGE: [[AtomicI64; TOTALS]; 2] = [const { [const { AtomicI64::new(0) }; _] }; _];
+static TOTALS_DUE_AT: AtomicU64 = AtomicU64::new(0);
 
 /// Reads the variable. The settings are loaded by now, so a snapshot cannot come back to them.
 pub fn start() {
     // Copied now, before the program can write a title over it.
-    process::name();
+    process::program();
     environment::with_variable(c"SQALLOC_STATS_FILE", |given| {
         if given.is_empty() {
             return;
@@ -78,9 +82,16 @@ fn is_stale() -> bool {
     !steady.contains(&LEDGER.estimate()) || clock::coarse_millis() >= DUE_AT.load(Relaxed)
 }
 
+fn are_totals_stale() -> bool {
+    let [below, above] = TOTALS_DUE_RANGE.each_ref().map(|ends| ends.each_ref().map(|end| end.load(Relaxed)));
+    TotalsDue { below, above, at: TOTALS_DUE_AT.load(Relaxed) }.admits(clock::coarse_millis(), totals::all())
+}
+
 fn notice(event: Event) {
-    if event != Event::Booked || is_stale() {
-        write(event);
+    match event {
+        Event::Booked if !is_stale() => {}
+        Event::Changed if !are_totals_stale() => {}
+        _ => write(event),
     }
 }
 
@@ -93,6 +104,7 @@ fn write(event: Event) {
     let is_due = match event {
         // Another thread may have written while this one waited.
         Event::Booked => is_stale(),
+        Event::Changed => are_totals_stale(),
         Event::Refused => pace.admits_refusal(now),
         Event::Adjusted => keeper.has_file(),
         Event::Uncovered => true,
@@ -100,13 +112,19 @@ fn write(event: Event) {
     if !is_due {
         return;
     }
+    let TotalsDue { below, above, at } = pace.after_totals(now, totals::all(), event == Event::Changed);
+    let ends = TOTALS_DUE_RANGE.as_flattened().iter().zip([below, above].into_iter().flatten());
+    ends.for_each(|(end, value)| end.store(value, Relaxed));
+    TOTALS_DUE_AT.store(at, Relaxed);
     let (used, stats) = (LEDGER.estimate(), api::stats());
     let due = pace.after_write(now, used, stats.peak as i64);
     DUE_BELOW.store(due.below, Relaxed);
     DUE_ABOVE.store(due.above, Relaxed);
     DUE_AT.store(due.at, Relaxed);
-    if event != Event::Booked {
-        gatherer.forget_owners();
+    match event {
+        Event::Booked => {}
+        Event::Changed => gatherer.forget_few_owners(),
+        _ => gatherer.forget_owners(),
     }
     keeper.store(gatherer.record(pid, now, &stats));
 }

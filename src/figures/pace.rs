@@ -4,13 +4,20 @@
 //! change is written while an allowance lasts, which fills up again with time. When it is spent, a loop over large
 //! values comes to rest on its low side: a fall is still written, but a rise only if it goes higher than this
 //! period has seen. A new peak is always written, since a kill may follow.
+//!
+//! The owners' totals follow the same rule, with an allowance of their own. So a connection that has closed never
+//! stays in the file.
 
 use crate::ledger::WINDOW;
+use crate::owners::totals::{TOTALS, Totals};
 
 const PERIOD_MILLIS: u64 = 100;
 /// The writes that each period adds to an allowance, and the most that it saves up.
 const REFILL: u64 = 20;
 const FULL: u64 = 500;
+/// The same for the totals, which change with each connection and most transactions.
+const TOTALS_REFILL: u64 = 2;
+const TOTALS_FULL: u64 = 256;
 /// When the allowance is spent, a change of less than the use divided by this is passed over.
 const COARSENESS: i64 = 32;
 
@@ -21,22 +28,50 @@ pub struct Due {
     pub at: u64,
 }
 
+/// A change of the totals is written if it takes one of them out of its range, or from this time on.
+pub struct TotalsDue {
+    pub below: Totals,
+    pub above: Totals,
+    pub at: u64,
+}
+
+impl TotalsDue {
+    pub fn admits(&self, now: u64, totals: Totals) -> bool {
+        now >= self.at || (0..TOTALS).any(|index| !(self.below[index]..=self.above[index]).contains(&totals[index]))
+    }
+}
+
 pub struct Pace {
     period_end: u64,
     /// How much is spent of the allowance for changes of the use, and of that for refusals.
     changes: u64,
     refusals: u64,
     highest: i64,
+    /// The same for the totals, whose highest are kept until their allowance is full again.
+    total_changes: u64,
+    highest_totals: Totals,
 }
 
 impl Pace {
-    pub const NEW: Self = Self { period_end: 0, changes: 0, refusals: 0, highest: 0 };
+    pub const NEW: Self =
+        Self { period_end: 0, changes: 0, refusals: 0, highest: 0, total_changes: 0, highest_totals: [0; _] };
 
     fn advance(&mut self, now: u64) {
         let Some(overdue) = now.checked_sub(self.period_end) else { return };
-        let refill = REFILL * (1 + overdue / PERIOD_MILLIS);
-        let [changes, refusals] = [self.changes, self.refusals].map(|spent| spent.saturating_sub(refill));
-        *self = Self { period_end: now + PERIOD_MILLIS, changes, refusals, highest: 0 };
+        let periods = 1 + overdue / PERIOD_MILLIS;
+        let [changes, refusals] = [self.changes, self.refusals].map(|spent| spent.saturating_sub(REFILL * periods));
+        let total_changes = self.total_changes.saturating_sub(TOTALS_REFILL * periods);
+        let highest_totals = if total_changes == 0 { [0; _] } else { self.highest_totals };
+        *self = Self { period_end: now + PERIOD_MILLIS, changes, refusals, highest: 0, total_changes, highest_totals };
+    }
+
+    /// Notes a write of these totals, and whether it was for their sake.
+    pub fn after_totals(&mut self, now: u64, totals: Totals, is_for_them: bool) -> TotalsDue {
+        self.advance(now);
+        self.total_changes = TOTALS_FULL.min(self.total_changes + u64::from(is_for_them));
+        self.highest_totals = core::array::from_fn(|index| self.highest_totals[index].max(totals[index]));
+        let at = if self.total_changes < TOTALS_FULL { 0 } else { self.period_end };
+        TotalsDue { below: totals, above: self.highest_totals, at }
     }
 
     pub fn admits_refusal(&mut self, now: u64) -> bool {
@@ -95,6 +130,24 @@ mod tests {
             writes < FULL + 300 && used <= WINDOW && peak == 16_000 * WINDOW,
             "{writes} writes, the last of {used}"
         );
+    }
+
+    #[test]
+    fn a_loop_of_connections_costs_few_writes_and_neither_a_close_nor_a_leak_is_lost() {
+        let written = |opens: &mut dyn Iterator<Item = i64>| {
+            let (mut pace, mut due) = (Pace::NEW, TotalsDue { below: [0; _], above: [0; _], at: 0 });
+            let mut writes = 0;
+            for totals in opens.map(|open| [open, 0, 0]) {
+                if due.admits(1, totals) {
+                    (due, writes) = (pace.after_totals(1, totals, true), writes + 1);
+                }
+            }
+            (writes, due.below[0])
+        };
+        let churn = || [2, 1].into_iter().cycle().take(100_000);
+        assert_eq!(written(&mut churn()), (TOTALS_FULL, 1));
+        assert_eq!(written(&mut churn().chain(2..=100)), (TOTALS_FULL + 98, 100));
+        assert_eq!(written(&mut churn().chain(2..=100).chain((0..100).rev())), (TOTALS_FULL + 198, 0));
     }
 
     #[test]

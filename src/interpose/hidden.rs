@@ -19,7 +19,7 @@ use core::ffi::{CStr, c_int, c_void};
 use core::ops::Range;
 use core::ptr;
 
-const NAMES: [&str; 24] = [
+const NAMES: [&str; 26] = [
     "sqlite3Apis",
     "sqlite3Config",
     "sqlite3Stat",
@@ -29,6 +29,7 @@ const NAMES: [&str; 24] = [
     "sqlite3_data_count",
     "sqlite3_db_filename",
     "sqlite3_db_mutex",
+    "sqlite3_db_status",
     "sqlite3_free",
     "sqlite3_hard_heap_limit64",
     "sqlite3_initialize",
@@ -42,6 +43,7 @@ const NAMES: [&str; 24] = [
     "sqlite3_sql",
     "sqlite3_status64",
     "sqlite3_stmt_busy",
+    "sqlite3_stmt_status",
     "sqlite3_vfs_find",
     "sqlite3_vfs_register",
 ];

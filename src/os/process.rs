@@ -2,4 +2,4 @@
 
 #[cfg(feature = "interpose")]
 pub use super::platform::process::thread_count;
-pub use super::platform::process::{Children, exit_at_once, flush_streams, id, name};
+pub use super::platform::process::{Children, exit_at_once, flush_streams, id, name, program};

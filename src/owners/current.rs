@@ -88,12 +88,17 @@ pub fn close(row: &Row) {
 pub fn choose_meter() {
     if budget().is_none() {
         let row = match connection() {
-            None => own_row().filter(|own| threads_own() || own.is_in_unknown_connection.load(Relaxed)),
+            None => payer_outside_connections(),
             Some(row) if outer_of(row).is_none() => Some(row),
             Some(_) => payer_among_several(),
         };
         set(METER, row.map(|row| &row.meter));
     }
+}
+
+#[inline(always)]
+fn payer_outside_connections() -> Option<&'static Row> {
+    own_row().filter(|own| threads_own() || own.is_in_unknown_connection.load(Relaxed))
 }
 
 #[cold]
@@ -159,6 +164,25 @@ fn outer_of(row: &Row) -> Option<&'static Row> {
 #[inline(always)]
 pub fn connections() -> impl Iterator<Item = &'static Row> {
     core::iter::successors(connection(), |row| outer_of(row))
+}
+
+/// For a connection that the thread holds: its memory but for pages, with that of whoever is paying in its place.
+pub fn level_of(row: &Row) -> i64 {
+    let payer = budget().or_else(|| table::row(meter()?.id())).filter(|&payer| !ptr::eq(payer, row));
+    row.unpaged() + payer.map_or(0, Row::unpaged)
+}
+
+/// Whether that is the only connection that the thread is in, and has been paying for itself.
+#[inline(always)]
+pub fn is_alone(row: &Row) -> bool {
+    ptr::eq(METER.get().cast(), &row.meter) && outer_of(row).is_none() && !row.share.is_entered.load(Relaxed)
+}
+
+/// As [`leave_connection`], for the last that the thread entered, if that [is alone](is_alone).
+#[inline(always)]
+pub fn leave_only_connection() {
+    set::<Row, _>(CONNECTION, None);
+    set(METER, payer_outside_connections().map(|row| &row.meter));
 }
 
 /// The thread is about to let go of that connection's mutex, which need not be the last that it took.

@@ -1,5 +1,6 @@
 //! The owners' figures, for Rust and for C.
 
+use super::census::{Findings, SQALLOC_UNKNOWN};
 use super::current;
 use super::name::{self, Letter};
 use super::row::{Kind, Row};
@@ -47,6 +48,15 @@ pub struct Owner {
     pub refusals: u64,
     /// Its own limit; 0 for none.
     pub limit: u64,
+    /// The part of `page_bytes` that can't be dropped: pages that are in use or changed, and in-memory databases.
+    pub pinned_bytes: u64,
+    /// Its prepared statements that are not finalized. This and the next two are `SQALLOC_UNKNOWN` unless it is a
+    /// connection that could be asked, and are renewed when its memory but for pages has moved by an eighth.
+    pub(crate) statements: i64,
+    /// The bytes that those hold.
+    pub(crate) statement_bytes: i64,
+    /// The bytes that describe its tables, indexes, views and triggers.
+    pub(crate) schema_bytes: i64,
 }
 
 impl OwnerKind {
@@ -76,11 +86,41 @@ impl Owner {
         peak: 0,
         refusals: 0,
         limit: 0,
+        pinned_bytes: 0,
+        statements: SQALLOC_UNKNOWN,
+        statement_bytes: SQALLOC_UNKNOWN,
+        schema_bytes: SQALLOC_UNKNOWN,
     };
 
     /// Its database's path or its name, which need not be UTF-8.
     pub fn name(&self) -> &[u8] {
         name::bytes(&self.name)
+    }
+
+    /// Its prepared statements that are not finalized. This and the next two are `None` unless it is a connection that
+    /// could be asked, which rusqlite's can't. They are renewed when its memory but for pages has moved by an eighth.
+    pub fn statements(&self) -> Option<u64> {
+        self.statements.try_into().ok()
+    }
+
+    /// The bytes that its prepared statements hold.
+    pub fn statement_bytes(&self) -> Option<u64> {
+        self.statement_bytes.try_into().ok()
+    }
+
+    /// The bytes that describe its tables, indexes, views and triggers.
+    pub fn schema_bytes(&self) -> Option<u64> {
+        self.schema_bytes.try_into().ok()
+    }
+
+    /// What its memory is, by the figures' names.
+    pub(crate) fn parts(&self) -> [(&'static str, Option<u64>); 4] {
+        [
+            ("pinned_bytes", Some(self.pinned_bytes)),
+            ("statements", self.statements()),
+            ("statement_bytes", self.statement_bytes()),
+            ("schema_bytes", self.schema_bytes()),
+        ]
     }
 }
 
@@ -95,6 +135,10 @@ impl fmt::Debug for Owner {
             .field("peak", &self.peak)
             .field("refusals", &self.refusals)
             .field("limit", &self.limit)
+            .field("pinned_bytes", &self.pinned_bytes)
+            .field("statements", &self.statements())
+            .field("statement_bytes", &self.statement_bytes())
+            .field("schema_bytes", &self.schema_bytes())
             .finish()
     }
 }
@@ -108,6 +152,9 @@ fn in_use(row: &Row) -> u64 {
 }
 
 fn describe(row: &Row, in_use: u64, page_bytes: u64) -> Owner {
+    // Another thread may be between counting a page and counting its bytes.
+    let page_bytes = page_bytes.min(in_use);
+    let Findings { statements, statement_bytes, schema_bytes } = row.census.get((in_use - page_bytes) as i64);
     Owner {
         name: table::name_of(row),
         kind: OwnerKind::of(row.kind.get()),
@@ -117,6 +164,10 @@ fn describe(row: &Row, in_use: u64, page_bytes: u64) -> Owner {
         peak: in_use.max(row.peak.load(Relaxed) as u64),
         refusals: row.refusals.load(Relaxed),
         limit: row.whole_limit() as u64,
+        pinned_bytes: page_bytes.min(row.pinned_bytes.load(Relaxed).max(0) as u64),
+        statements,
+        statement_bytes,
+        schema_bytes,
     }
 }
 

@@ -4,7 +4,10 @@
 //! [`index`] finds a connection's by its mutex. [`current`] knows which owner the thread is working for, which pays
 //! through a [`payer`], or by [`sharing`] if that is in doubt. [`listing`] reads the figures, and [`trace`]
 //! remembers the last refusal.
+//!
+//! A connection's [`census`] says what its memory is, and is taken by a [`schedule`].
 
+pub mod census;
 pub mod current;
 pub mod index;
 mod last_resort;
@@ -12,6 +15,9 @@ pub mod listing;
 pub mod name;
 pub mod payer;
 pub mod row;
+pub mod schedule;
 mod sharing;
+pub mod statements;
 pub mod table;
+pub mod totals;
 pub mod trace;

@@ -22,6 +22,20 @@ pub fn from_start(bytes: &[u8]) -> Text {
     text
 }
 
+/// A text that is too long ends in three dots.
+pub fn abridged(mut bytes: impl Iterator<Item = u8>) -> Text {
+    const DOTS: &[u8] = b"...\0";
+    let mut text = EMPTY;
+    text.iter_mut().zip(&mut bytes).for_each(|(place, byte)| *place = byte);
+    if text[CAPACITY - 1] != 0 {
+        let starts_character = |&at: &usize| text[at] & 0xC0 != 0x80;
+        let end = (0..=CAPACITY - DOTS.len()).rfind(starts_character).unwrap_or(0);
+        text[end..].fill(0);
+        text[end..end + DOTS.len()].copy_from_slice(DOTS);
+    }
+    text
+}
+
 pub fn bytes(text: &Text) -> &[u8] {
     &text[..text.iter().position(|&byte| byte == 0).unwrap_or(CAPACITY)]
 }

@@ -4,6 +4,7 @@
 //! one thread changes at a time, with no atomic read-modify-write. A connection's meter is for the thread that
 //! holds its mutex. A budget has none of its own: each thread that is in it brings one.
 
+use super::census::{Census, Trigger};
 use super::last_resort::LastResort;
 use super::name::{self, Text};
 use crate::os::cell::EnumCell;
@@ -60,14 +61,22 @@ pub struct Row {
     pub limit: AtomicI64,
     pub peak: AtomicI64,
     pub page_bytes: AtomicI64,
-    /// What its caches may pin beyond stock's, and what its threads are making room for. Each who adds to them
+    trigger: Trigger,
+    pub census: Census,
+    /// What its caches can't drop, what they may pin beyond stock's, and what its threads are making room for. Each who adds to them
     /// takes that off again, even if the row has been reused.
+    pub pinned_bytes: AtomicI64,
     pub pin_loans: AtomicUsize,
     pub wanted: AtomicUsize,
     pub refusals: AtomicU64,
     pub last_resort: LastResort,
     /// For a connection: its handle.
     pub db: AtomicPtr<c_void>,
+    pub may_share_cache: AtomicBool,
+    /// Whether it is this row that makes the connection count as open, and not [its handle](super::table::HANDLE).
+    pub is_counted: AtomicBool,
+    /// Its list of [statements](super::statements), if it has had one.
+    pub(super) heaviest: AtomicPtr<()>,
     /// The further connections that it pays for, since they can't be told apart. Each adds one limit to its own.
     pub sharers: AtomicU32,
     pub(super) share: Share,
@@ -108,7 +117,7 @@ impl Shares {
     }
 }
 
-// SAFETY: the name is used only under the table's lock.
+// SAFETY: the name is used only under the table's lock, and the trigger only by the thread that has the connection.
 unsafe impl Sync for Row {}
 
 impl Meter {
@@ -172,11 +181,17 @@ impl Row {
             limit: AtomicI64::new(0),
             peak: AtomicI64::new(0),
             page_bytes: AtomicI64::new(0),
+            trigger: Trigger::new(),
+            census: Census::new(),
+            pinned_bytes: AtomicI64::new(0),
             pin_loans: AtomicUsize::new(0),
             wanted: AtomicUsize::new(0),
             refusals: AtomicU64::new(0),
             last_resort: LastResort::new(),
             db: AtomicPtr::new(ptr::null_mut()),
+            may_share_cache: AtomicBool::new(false),
+            is_counted: AtomicBool::new(false),
+            heaviest: AtomicPtr::new(ptr::null_mut()),
             copy: AtomicPtr::new(ptr::null_mut()),
             sharers: AtomicU32::new(0),
             share: Share { thread: AtomicU16::new(0), is_entered: AtomicBool::new(false), left: AtomicI64::new(0) },
@@ -196,6 +211,8 @@ impl Row {
         self.shared.store(OPEN, Relaxed);
         self.meter.make_it_look();
         self.is_confirmed.store(false, Relaxed);
+        self.may_share_cache.store(false, Relaxed);
+        self.trigger.set_at_once();
         self.depth.store(0, Relaxed);
         self.sharers.store(0, Relaxed);
         self.shares.has_had_any.store(false, Relaxed);
@@ -239,6 +256,19 @@ impl Row {
     pub fn in_use(&self) -> i64 {
         let shared = self.shared.load(Relaxed);
         self.meter.balance() + if shared > OPEN / 2 { shared - OPEN } else { shared }
+    }
+
+    /// For an open owner: the same, less its pages.
+    #[inline(always)]
+    pub fn unpaged(&self) -> i64 {
+        self.meter.balance() + self.shared.load(Relaxed) - OPEN - self.page_bytes.load(Relaxed)
+    }
+
+    /// # Safety
+    /// The thread holds the connection's mutex, or is freeing that.
+    #[inline(always)]
+    pub unsafe fn trigger(&self) -> &Trigger {
+        &self.trigger
     }
 
     /// Returns true if those were the last bytes of a closed owner.

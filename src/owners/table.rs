@@ -9,10 +9,11 @@ use core::ptr::{self, NonNull};
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicBool, AtomicPtr, AtomicU16, AtomicUsize};
 
-/// Numbers that are no ordinary owner's. The last is for [a block that is not counted at all](LIBRARY).
+/// Numbers that are no ordinary owner's.
 pub const NOBODY: u16 = 0;
 const OTHERS: u16 = 1;
-pub const LIBRARY: u16 = 2;
+/// For the block that is a connection's handle. Its bytes are nobody's, and freeing it is the last step of closing.
+pub const HANDLE: u16 = 2;
 const FIRST: usize = 3;
 const SHELF: usize = 256;
 const MOST: usize = 1 << u16::BITS;

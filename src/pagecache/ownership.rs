@@ -3,6 +3,7 @@
 use crate::allocator::{calls, relief, threads};
 use crate::owners::current;
 use crate::owners::payer::{self, Payer, Reach};
+use crate::owners::row::Row;
 use crate::owners::table::{self, NOBODY};
 use core::cell::Cell;
 use core::sync::atomic::Ordering::Relaxed;
@@ -10,6 +11,14 @@ use core::sync::atomic::Ordering::Relaxed;
 /// A page, which keeps its owner's number.
 pub trait Owned: Copy {
     fn owner(&self) -> &Cell<u16>;
+}
+
+/// What each page of one cache costs its owner.
+#[derive(Clone, Copy, Default)]
+pub struct Charge {
+    pub bytes: usize,
+    /// Whether the page is the only copy of its content, and so always counts as pinned.
+    pub is_permanent: bool,
 }
 
 /// For a new cache: the number of the connection that it belongs to, if that is known.
@@ -44,17 +53,17 @@ pub fn has_room(payer: Option<Payer>, bytes: usize) -> bool {
 #[inline]
 pub fn charging<P: Owned>(
     payer: Option<Payer>,
-    bytes: usize,
+    charge: Charge,
     reach: Reach,
     call: impl FnOnce() -> Option<P>,
 ) -> Option<P> {
-    let Some(payer) = payer else { return call() };
+    let (Some(payer), bytes) = (payer, charge.bytes) else { return call() };
     if !payer.try_charge(bytes, Reach::Usual) && !relief::persist_for(payer, bytes, bytes, || reach) {
         return None;
     }
     let page = call();
     match page {
-        Some(page) => hand_over(page, payer, bytes),
+        Some(page) => hand_over(page, payer, charge),
         None => payer.refund(bytes),
     }
     page
@@ -62,24 +71,32 @@ pub fn charging<P: Owned>(
 
 /// For a page that is put to new use: makes it the payer's, if that has the room.
 #[inline]
-pub fn adopt(page: impl Owned, payer: Option<Payer>, bytes: usize) {
+pub fn adopt(page: impl Owned, payer: Option<Payer>, charge: Charge) {
     if let Some(payer) = payer.filter(|payer| payer.row.id() != page.owner().get())
-        && payer.try_charge(bytes, Reach::Comfort)
+        && payer.try_charge(charge.bytes, Reach::Comfort)
     {
-        hand_over(page, payer, bytes);
+        hand_over(page, payer, charge);
     }
 }
 
 /// The payer has been charged.
-fn hand_over(page: impl Owned, payer: Payer, bytes: usize) {
+fn hand_over(page: impl Owned, payer: Payer, charge: Charge) {
     payer.confirm();
-    payer.row.page_bytes.fetch_add(bytes as i64, Relaxed);
-    refund(page.owner().replace(payer.row.id()), bytes);
+    count_pages(payer.row, charge.bytes as i64, charge.is_permanent);
+    refund(page.owner().replace(payer.row.id()), charge);
 }
 
-fn refund(owner: u16, bytes: usize) {
+#[inline]
+fn count_pages(row: &Row, bytes: i64, are_permanent: bool) {
+    row.page_bytes.fetch_add(bytes, Relaxed);
+    if are_permanent {
+        row.pinned_bytes.fetch_add(bytes, Relaxed);
+    }
+}
+
+fn refund(owner: u16, Charge { bytes, is_permanent }: Charge) {
     if let Some(row) = table::row(owner) {
-        row.page_bytes.fetch_sub(bytes as i64, Relaxed);
+        count_pages(row, -(bytes as i64), is_permanent);
         payer::credit(owner, bytes);
     }
 }
@@ -88,22 +105,24 @@ fn refund(owner: u16, bytes: usize) {
 #[derive(Default)]
 pub struct Refunds {
     owner: u16,
-    bytes: usize,
+    pages: usize,
 }
 
 impl Refunds {
     #[inline]
-    pub fn add(&mut self, page: impl Owned, bytes: usize) {
+    pub fn add(&mut self, page: impl Owned, each: Charge) {
         if page.owner().get() != self.owner {
-            self.pay();
+            self.pay(each);
             self.owner = page.owner().get();
         }
-        self.bytes += bytes;
+        self.pages += 1;
     }
 
-    pub fn pay(&mut self) {
-        if self.bytes > 0 {
-            refund(self.owner, core::mem::take(&mut self.bytes));
+    #[inline]
+    pub fn pay(&mut self, each: Charge) {
+        let pages = core::mem::take(&mut self.pages);
+        if self.owner != NOBODY && pages > 0 {
+            refund(self.owner, Charge { bytes: pages * each.bytes, ..each });
         }
     }
 }

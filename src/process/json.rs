@@ -1,13 +1,12 @@
 //! The report as one line of JSON. Its fields are only ever added to.
 
-use super::owners;
 use super::report::{self, Report};
 use crate::allocator::{control, wipe};
 use crate::api::{self, Owner, Refusal};
 use crate::figures;
 use crate::os::process;
 use crate::os::stderr::Stderr;
-use crate::owners::listing;
+use crate::owners::{listing, statements};
 use crate::serve::coverage::{self, Uncovered};
 use crate::serve::name::Name;
 use crate::serve::survey::{self, Finding};
@@ -27,6 +26,13 @@ fn word(out: &mut Stderr, key: &str, value: Option<&str>) -> fmt::Result {
     text(out, key, value.map(|value| Name(value.as_bytes())))
 }
 
+fn figure(out: &mut Stderr, key: &str, value: Option<u64>) -> fmt::Result {
+    match value {
+        Some(value) => write!(out, ",\"{key}\":{value}"),
+        None => write!(out, ",\"{key}\":null"),
+    }
+}
+
 pub fn write(out: &mut Stderr, &Report { ref stats, why_inactive, main, .. }: &Report) -> fmt::Result {
     write!(out, "{{\"active\":{}", why_inactive.is_none())?;
     word(out, "reason", why_inactive)?;
@@ -35,9 +41,10 @@ pub fn write(out: &mut Stderr, &Report { ref stats, why_inactive, main, .. }: &R
     word(out, "accounting", why_inactive.is_none().then(|| report::accounting(main).0))?;
     word(out, "page_cache", main.and_then(report::page_cache))?;
     write!(out, ",\"wipe\":{}", wipe::is_on())?;
-    text(out, "program", Some(Name(process::name())))?;
+    text(out, "program", Some(Name(process::program())))?;
     write!(out, ",\"pid\":{}", process::id())?;
     stats.fields().iter().try_for_each(|(key, number)| write!(out, ",\"{key}\":{number}"))?;
+    figure(out, "open_connections", stats.open_connections())?;
     out.write_str(",\"copies\":[")?;
     let mut comma = "";
     survey::each(|finding| _ = write_copy(out, core::mem::replace(&mut comma, ","), &finding));
@@ -45,12 +52,17 @@ pub fn write(out: &mut Stderr, &Report { ref stats, why_inactive, main, .. }: &R
     let mut comma = "";
     let count = coverage::each(|each| _ = write_uncovered(out, core::mem::replace(&mut comma, ","), each));
     write!(out, "],\"uncovered_copies\":{count},\"connections\":[")?;
-    owners::with_all(|owners| {
-        for (index, owner) in owners.iter().copied().chain(listing::ended()).enumerate() {
-            write_owner(out, if index > 0 { "," } else { "" }, &owner)?;
-        }
-        Ok(())
-    })?;
+    let (owners, count) = api::owning::listed(usize::MAX);
+    for (index, owner) in owners.iter().copied().chain(listing::ended()).enumerate() {
+        write_owner(out, if index > 0 { "," } else { "" }, &owner)?;
+    }
+    write!(out, "],\"owners\":{count},\"heaviest_statements\":[")?;
+    for (index, statement) in statements::heaviest().enumerate() {
+        let comma = if index > 0 { "," } else { "" };
+        write!(out, "{comma}{{\"copies\":{},\"bytes\":{}", statement.copies, statement.bytes)?;
+        text(out, "sql", Some(Name(statement.sql())))?;
+        out.write_char('}')?;
+    }
     out.write_str("],\"last_refusal\":")?;
     match api::last_refusal() {
         Some(refusal) => write_refusal(out, &refusal)?,
@@ -95,7 +107,9 @@ fn write_owner(out: &mut Stderr, comma: &str, owner: &Owner) -> fmt::Result {
     text(out, "database", Some(Name(owner.name())))?;
     word(out, "kind", Some(owner.kind.name()))?;
     write!(out, ",\"in_use\":{in_use},\"page_bytes\":{page_bytes},\"peak\":{peak}")?;
-    write!(out, ",\"refusals\":{refusals},\"limit\":{limit}}}")
+    write!(out, ",\"refusals\":{refusals},\"limit\":{limit}")?;
+    owner.parts().into_iter().try_for_each(|(key, part)| figure(out, key, part))?;
+    out.write_char('}')
 }
 
 fn write_refusal(out: &mut Stderr, refusal: &Refusal) -> fmt::Result {

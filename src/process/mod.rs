@@ -5,7 +5,6 @@
 
 mod fork;
 mod json;
-mod owners;
 mod report;
 mod text;
 

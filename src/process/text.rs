@@ -1,74 +1,56 @@
-//! The report as text.
+//! The report as text: what a person needs, and that first. JSON has every figure.
 
-use super::owners;
-use super::report::{self, Report, used_classes};
-use crate::allocator::{control, wipe};
-use crate::api::{self, Owner, Stats};
+use super::report::{self, Report};
+use crate::allocator::control::{self, Kind};
+use crate::allocator::wipe;
+use crate::api::{self, Cause, Owner, Stats};
 use crate::backends::fault;
 use crate::os::process;
 use crate::os::stderr::Stderr;
-use crate::owners::{listing, table};
+use crate::owners::{listing, statements, table};
 use crate::serve::name::Name;
 use crate::serve::survey::{self, Finding};
+use crate::util::human::{Count, Counted, Size, Utc};
 use core::fmt::{self, Display, Write};
 
-/// The text report lists only the classes that held the most.
-const CLASSES_LISTED: usize = 12;
 const OWNERS_LISTED: usize = 16;
+/// An owner that has ended is listed only if it was refused memory, or once held this much.
+const NOTABLE_PEAK: u64 = 1 << 20;
 
 pub fn write(out: &mut Stderr, &Report { ref stats, why_inactive, main, .. }: &Report) -> fmt::Result {
     if let Some(reason) = why_inactive {
         write!(out, "sqalloc: inactive: {reason}")?;
     } else {
         let (name, version) = main.map_or(("no SQLite", &b""[..]), |served| ("SQLite ", served.version.get()));
-        let ((counter, why), backend) = (report::accounting(main), control::kind().name());
-        write!(out, "sqalloc: active ({name}{}, backend {backend}, accounting {counter}{why})", Name(version))?;
+        write!(out, "sqalloc: active ({name}{}", Name(version))?;
+        if control::kind() != Kind::Heap {
+            write!(out, ", backend {}", control::kind().name())?;
+        }
+        write!(out, "{})", UnusualAccounting(report::accounting(main)))?;
     }
     end_first_line(out)?;
     survey::each(|finding| _ = write_copy(out, &finding));
     if why_inactive.is_some() {
         return Ok(());
     }
-    writeln!(out, "  in use       {} in {} blocks", Size(stats.in_use), stats.blocks)?;
     writeln!(out, "  peak         {}", Size(stats.peak))?;
-    writeln!(out, "  held from OS {}", Size(stats.held))?;
-    if main.and_then(report::page_cache) == Some("sqalloc") {
-        writeln!(out, "  in pages     {} in {} caches", Size(stats.page_bytes), stats.page_caches)?;
-        if stats.cache_size > 0 {
-            writeln!(out, "  cache size   {}", Size(stats.cache_size))?;
-        }
-        writeln!(out, "  page hits    {:>6}", stats.page_hits)?;
-        writeln!(
-            out,
-            "  page misses  {:>6}, of which more memory would save {}",
-            stats.page_misses, stats.page_rereads
-        )?;
+    write_limits(out, stats)?;
+    write_refusals(out, stats)?;
+    write_verdict(out, stats, main.and_then(report::page_cache) == Some("sqalloc"))?;
+    write!(out, "  at exit      {} in use", Size(stats.in_use))?;
+    if let Some(open) = stats.open_connections().filter(|&open| open > 0) {
+        write!(out, " with {}", Counted(open, "open connection"))?;
     }
-    writeln!(out, "  pages taken  {:>6}", stats.pages_taken)?;
-    for (label, limit) in [("soft", stats.soft_limit), ("hard", stats.hard_limit)] {
-        if limit > 0 {
-            writeln!(out, "  {label} limit   {}", Size(limit))?;
-        }
-    }
+    writeln!(out, ", and {} held from the system", Size(stats.held))?;
     if wipe::is_on() {
         writeln!(out, "  freed memory is wiped")?;
-    }
-    if stats.connection_limit > 0 {
-        writeln!(out, "  conn. limit  {}", Size(stats.connection_limit))?;
-    }
-    writeln!(out, "  refusals     {:>6}", stats.refusals)?;
-    if let Some(refusal) = api::last_refusal() {
-        let (seconds, millis) = (refusal.unix_millis / 1000, refusal.unix_millis % 1000);
-        writeln!(out, "    the last, at Unix time {seconds}.{millis:03}: {refusal}")?;
-        if !refusal.sql().is_empty() {
-            writeln!(out, "    in: {}", Name(refusal.sql()))?;
-        }
     }
     if fault::is_armed() || stats.fault_requests > 0 {
         writeln!(out, "  {}", Faults(stats))?;
     }
-    owners::with_all(|owners| write_owners(out, owners))?;
-    write_classes(out)
+    write_owners(out, stats)?;
+    statements::heaviest()
+        .try_for_each(|each| writeln!(out, "  {} × {}, {}", Count(each.copies), Name(each.sql()), Size(each.bytes)))
 }
 
 pub fn write_for_wrapper(out: &mut Stderr) -> fmt::Result {
@@ -77,27 +59,88 @@ pub fn write_for_wrapper(out: &mut Stderr) -> fmt::Result {
 }
 
 fn end_first_line(out: &mut Stderr) -> fmt::Result {
-    writeln!(out, " [{}, pid {}]", Name(process::name()), process::id())
+    writeln!(out, " [{}, pid {}]", Name(process::program()), process::id())
 }
 
-fn write_owners(out: &mut Stderr, owners: &[Owner]) -> fmt::Result {
-    if owners.is_empty() {
+fn write_copy(out: &mut Stderr, &Finding { module, served, obstacle, .. }: &Finding<'_>) -> fmt::Result {
+    out.write_str("  SQLite ")?;
+    served.iter().try_for_each(|served| write!(out, "{} ", Name(served.version.get())))?;
+    write!(out, "in {}: ", Name::of_module(module))?;
+    if let Some(why) = obstacle {
+        return writeln!(out, "not served: {why}");
+    }
+    out.write_str("served")?;
+    if let Some(cache) = served.and_then(report::page_cache).filter(|&cache| cache != "sqalloc") {
+        write!(out, ", page cache {cache}")?;
+    }
+    writeln!(out, "{}", UnusualAccounting(report::accounting(served)))
+}
+
+fn write_limits(out: &mut Stderr, stats: &Stats) -> fmt::Result {
+    // A hard limit is the soft one too.
+    let soft_limit = if stats.soft_limit == stats.hard_limit { 0 } else { stats.soft_limit };
+    let limits = [
+        ("cache size", stats.cache_size),
+        ("soft limit", soft_limit),
+        ("hard limit", stats.hard_limit),
+        ("connection limit", stats.connection_limit),
+    ];
+    let mut comma = "";
+    out.write_str("  limits       ")?;
+    for (name, bytes) in limits.into_iter().filter(|&(_, bytes)| bytes > 0) {
+        write!(out, "{}{name} {}", core::mem::replace(&mut comma, ", "), Size(bytes))?;
+    }
+    out.write_str(if comma.is_empty() { "none\n" } else { "\n" })
+}
+
+fn write_refusals(out: &mut Stderr, stats: &Stats) -> fmt::Result {
+    let Some(last) = api::last_refusal() else { return writeln!(out, "  refusals     none") };
+    writeln!(out, "  refusals     {}, the last at {}", Count(stats.refusals), Utc(last.unix_millis / 1000))?;
+    write!(out, "               {} for {}, ", Size(last.request), Name(last.owner()))?;
+    match last.cause {
+        Cause::HardLimit => writeln!(out, "at the hard limit of {}", Size(last.limit)),
+        Cause::OwnersLimit => writeln!(out, "at the {}'s limit of {}", last.owner_kind.name(), Size(last.limit)),
+        Cause::System => writeln!(out, "as the system had no memory"),
+        Cause::Simulated => writeln!(out, "by simulation"),
+    }?;
+    if last.sql().is_empty() { Ok(()) } else { writeln!(out, "               in: {}", Name(last.sql())) }
+}
+
+/// Whether more memory would help.
+fn write_verdict(out: &mut Stderr, stats: &Stats, counts_pages: bool) -> fmt::Result {
+    let was_refused = api::last_refusal().is_some_and(|last| last.cause != Cause::Simulated);
+    let (saved, reads) = (Count(stats.page_rereads), Counted(stats.page_misses, "page read"));
+    out.write_str("  more memory  ")?;
+    match (was_refused, stats.page_rereads) {
+        (true, 0) => writeln!(out, "would avoid refusals"),
+        (true, _) => writeln!(out, "would avoid refusals, and save {saved} of {reads}"),
+        (false, 0) if counts_pages => writeln!(out, "would not help"),
+        (false, 0) => writeln!(out, "may save page reads, which only sqalloc's page cache counts"),
+        (false, _) if stats.cache_size > 0 => writeln!(out, "would save {saved} of {reads}"),
+        (false, _) => writeln!(out, "would save {saved} of {reads}; set a cache size to give it"),
+    }
+}
+
+fn write_owners(out: &mut Stderr, stats: &Stats) -> fmt::Result {
+    let (heaviest, count) = api::owning::listed(OWNERS_LISTED);
+    let matters = |owner: &Owner| owner.in_use > 0 || owner.refusals > 0 || owner.peak >= NOTABLE_PEAK;
+    let rows = || heaviest.iter().copied().chain(listing::ended()).filter(matters).take(OWNERS_LISTED);
+    if rows().all(|owner| owner.kind == api::OwnerKind::Nobody) {
         return Ok(());
     }
-    writeln!(out, "      in use    in pages        peak  refusals  owner")?;
-    for owner in owners
-        .iter()
-        .copied()
-        .chain(listing::ended())
-        .filter(|owner| owner.peak + owner.refusals > 0)
-        .take(OWNERS_LISTED)
-    {
-        let [in_use, pages, peak] = [owner.in_use, owner.page_bytes, owner.peak].map(Size);
+    writeln!(out, "      in use       pages      pinned      schema          statements        peak  refusals  owner")?;
+    for owner in rows() {
+        let [in_use, pages, pinned, peak] = [owner.in_use, owner.page_bytes, owner.pinned_bytes, owner.peak].map(Size);
+        let [schema, bytes] = [owner.schema_bytes(), owner.statement_bytes()].map(|bytes| OrDash(bytes.map(Size)));
+        let (statements, refusals) = (OrDash(owner.statements().map(Count)), Count(owner.refusals));
+        write!(out, "  {in_use:>10}  {pages:>10}  {pinned:>10}  {schema:>10}  {statements:>7} {bytes:>10}  ")?;
         let state = if owner.is_open == 0 { " (closed)" } else { "" };
-        writeln!(out, "  {in_use}  {pages}  {peak}  {:>8}  {}{state}", owner.refusals, Name(owner.name()))?;
+        writeln!(out, "{peak:>10}  {refusals:>8}  {}{state}", Name(owner.name()))?;
     }
-    if owners.len() > OWNERS_LISTED {
-        writeln!(out, "  and {} lighter owners; SQALLOC_STATS=json lists all", owners.len() - OWNERS_LISTED)?;
+    if count > heaviest.len() {
+        let held = Size(stats.in_use.saturating_sub(heaviest.iter().map(|owner| owner.in_use).sum()));
+        let left_out = Counted((count - heaviest.len()) as u64, "lighter owner");
+        writeln!(out, "  and {left_out} with {held}; SQALLOC_STATS=json lists all")?;
     }
     if table::has_overflowed() {
         writeln!(out, "  there were too many owners to tell apart, so the later ones share the row (others)")?;
@@ -105,43 +148,25 @@ fn write_owners(out: &mut Stderr, owners: &[Owner]) -> fmt::Result {
     Ok(())
 }
 
-fn write_copy(out: &mut Stderr, &Finding { module, served, obstacle, .. }: &Finding<'_>) -> fmt::Result {
-    out.write_str("  SQLite ")?;
-    served.iter().try_for_each(|served| write!(out, "{} ", Name(served.version.get())))?;
-    write!(out, "in {}: ", Name::of_module(module))?;
-    let ((counter, why), cache) = (report::accounting(served), served.and_then(report::page_cache).unwrap_or(""));
-    match obstacle {
-        Some(why) => writeln!(out, "not served: {why}"),
-        None => writeln!(out, "served, page cache {cache}, accounting {counter}{why}"),
-    }
-}
+struct OrDash<T>(Option<T>);
 
-fn write_classes(out: &mut Stderr) -> fmt::Result {
-    let weight = |&(size, _, peak): &(u64, u64, u64)| (size * peak, size);
-    let total = used_classes().count();
-    if total > 0 {
-        writeln!(out, "  size class  blocks in use  peak blocks  peak bytes")?;
-    }
-    let heavier = |row: &(u64, u64, u64)| used_classes().filter(|other| weight(other) > weight(row)).count();
-    for (size, now, peak) in used_classes().filter(|row| heavier(row) < CLASSES_LISTED) {
-        writeln!(out, "  {size:>10}  {now:>13}  {peak:>11}  {}", Size(size * peak))?;
-    }
-    if total > CLASSES_LISTED {
-        writeln!(out, "  and {} lighter classes; SQALLOC_STATS=json lists all", total - CLASSES_LISTED)?;
-    }
-    Ok(())
-}
-
-/// Ten characters wide.
-struct Size(u64);
-
-impl Display for Size {
+impl<T: Display> Display for OrDash<T> {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let power = (self.0.max(1).ilog2() / 10).min(4);
-        let tenths = (u128::from(self.0) * 10 + (1 << (10 * power)) / 2) >> (10 * power);
-        match ["B", "KiB", "MiB", "GiB", "TiB"][power as usize] {
-            "B" => write!(out, "{:>6} B  ", self.0),
-            unit => write!(out, "{:>4}.{} {unit}", tenths / 10, tenths % 10),
+        match &self.0 {
+            Some(figure) => figure.fmt(out),
+            None => out.pad("-"),
+        }
+    }
+}
+
+/// Who counts and why, unless that is sqalloc.
+struct UnusualAccounting((&'static str, &'static str));
+
+impl Display for UnusualAccounting {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.0 {
+            ("ledger", _) => Ok(()),
+            (counter, why) => write!(out, ", accounting {counter}{why}"),
         }
     }
 }

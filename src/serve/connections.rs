@@ -5,16 +5,20 @@
 //! extension tells us which mutexes really are connections', and their paths, and that there are connections with no
 //! mutex.
 
+use super::census;
 use super::own_call::{self, OwnCall};
-use super::served::{Phase, Served};
+use super::served::{Mode, Phase, Served};
 use crate::allocator::control::{self, Kind as Backend};
 use crate::allocator::relief::{self, Urgency};
-use crate::allocator::threads;
+use crate::allocator::watch::{self, Event};
+use crate::allocator::{calls, threads};
+use crate::backends::block::Block;
 use crate::ffi::SQLITE_OK;
 use crate::os::tls::NEW_MUTEX;
 use crate::owners::row::{Kind, Row};
+use crate::owners::totals::{self, Total};
 use crate::owners::trace::{self, Running};
-use crate::owners::{current, index, name, table};
+use crate::owners::{current, index, name, statements, table};
 use crate::settings;
 use core::ffi::{CStr, c_char, c_int, c_void};
 use core::sync::atomic::Ordering::Relaxed;
@@ -38,19 +42,20 @@ pub fn track(served: &Served) {
 /// Where SQLite counts, our entry in its list would show in its figures, which a mere report must not change.
 fn can_confirm(served: &Served) -> bool {
     let extras = served.sqlite.extras;
-    let is_worth_it = served.is_uncounted() || table::connection_limit() > 0 || settings::get().has_stats_file;
+    let is_asked_for = table::connection_limit() > 0 || trace::INCLUDES_SQL.load(Relaxed);
+    let is_worth_it = served.is_uncounted() || is_asked_for || settings::get().has_stats_file;
     served.setup.hears_of_caches.get() && extras.auto_extension.is_some() && extras.db_mutex.is_some() && is_worth_it
 }
 
 /// A connection makes its first cache before it runs the automatic extensions, and SQLite is then initialized,
 /// which adding one needs. It is added again for each connection with a mutex, since a program may reset them.
 pub fn creating_cache(served: &Served) {
-    // Without the extension, a new mutex is taken for a connection's if a cache comes next.
-    if let Some(row) = row_of(served, NEW_MUTEX.get()) {
-        confirm(row);
-    }
-    NEW_MUTEX.set(ptr::null_mut());
+    confirm_new_mutex(served);
     if !table::is_tracking() || !can_confirm(served) || served.phase.get() != Phase::Running {
+        if totals::open_connections() == Some(0) {
+            // This cache is then of one that has no mutex.
+            totals::note_uncounted_connection();
+        }
         return;
     }
     let is_due = match current::connection() {
@@ -65,6 +70,22 @@ pub fn creating_cache(served: &Served) {
     }
 }
 
+/// Without the extension, a new mutex is taken for a connection's if a cache comes next.
+#[inline(always)]
+fn confirm_new_mutex(served: &Served) {
+    if let Some(row) = row_of(served, NEW_MUTEX.get()) {
+        confirm(row);
+    }
+    NEW_MUTEX.set(ptr::null_mut());
+}
+
+/// The thread is opening a database whose cache other connections may share, and may have made already.
+#[cold]
+pub fn sharing_cache(served: &Served) {
+    confirm_new_mutex(served);
+    current::connections().for_each(|row| row.may_share_cache.store(true, Relaxed));
+}
+
 /// For a recursive mutex that has just been made, and may be a new connection's.
 pub fn mutex_made(served: &'static Served, mutex: *mut c_void) {
     if served.phase.get() != Phase::Running || !served.has_mutexes() {
@@ -77,7 +98,8 @@ pub fn mutex_made(served: &'static Served, mutex: *mut c_void) {
         table::note_untracked_connection();
     }
     if let Some(row) = row_of(served, mutex) {
-        // The program's mutex methods give one to several connections.
+        // The program's mutex methods give one to several connections, and we could not tell which is closed.
+        row.db.store(ptr::null_mut(), Relaxed);
         row.sharers.fetch_add(1, Relaxed);
         return;
     }
@@ -121,8 +143,37 @@ pub fn entered(served: &Served, mutex: *mut c_void) {
 }
 
 fn confirm(row: &Row) {
-    row.is_confirmed.store(true, Relaxed);
+    if !row.is_confirmed.swap(true, Relaxed) {
+        row.is_counted.store(true, Relaxed);
+        totals::add(Total::OpenConnections, 1);
+    }
     row.meter.make_it_look();
+}
+
+/// Returns whether the row was among the open connections.
+fn stop_counting(row: &Row) -> bool {
+    let was_counted = row.is_counted.swap(false, Relaxed);
+    totals::add(Total::OpenConnections, -i64::from(was_counted));
+    was_counted
+}
+
+/// Does what [`leaving`] would, if that takes no call. Otherwise it returns false, and `leaving` has to follow.
+#[inline(always)]
+pub fn try_leaving(served: &Served, mutex: *mut c_void) -> bool {
+    let Some(row) = current::connection() else { return !current::is_in_unknown_connection() };
+    if !row.has_mutex(ptr::from_ref(served).cast(), mutex) {
+        return false;
+    }
+    let depth = row.depth.load(Relaxed) - 1;
+    if depth == 0 {
+        // SAFETY: the thread holds the mutex. The trigger of a row that is not confirmed always fires.
+        if !current::is_alone(row) || unsafe { row.trigger() }.fires(row.unpaged()) {
+            return false;
+        }
+        current::leave_only_connection();
+    }
+    row.depth.store(depth, Relaxed);
+    true
 }
 
 /// The thread is about to let go of that mutex.
@@ -135,13 +186,21 @@ pub fn leaving(served: &Served, mutex: *mut c_void) {
         return;
     };
     let depth = row.depth.load(Relaxed) - 1;
-    row.depth.store(depth, Relaxed);
-    if depth == 0 {
-        current::leave_connection(row);
-        if !row.is_confirmed.load(Relaxed) {
-            // A connection is opened while its mutex is first held, so this one has some other use.
-            end(row);
+    if depth > 0 {
+        return row.depth.store(depth, Relaxed);
+    }
+    let (is_confirmed, level) = (row.is_confirmed.load(Relaxed), current::level_of(row));
+    // SAFETY: the thread holds the mutex, once, and the row is of this copy.
+    unsafe {
+        if is_confirmed && row.trigger().fires(level) {
+            census::look(&served.sqlite.extras, row, row.trigger(), level);
         }
+    }
+    row.depth.store(0, Relaxed);
+    current::leave_connection(row);
+    if !is_confirmed {
+        // A connection is opened while its mutex is first held, so this one has some other use.
+        end(row);
     }
 }
 
@@ -171,7 +230,15 @@ fn end(row: &Row) {
 fn close(row: &Row) {
     row.mutex.store(ptr::null_mut(), Relaxed);
     row.copy.store(ptr::null_mut(), Relaxed);
+    // SAFETY: the thread holds the mutex, or has just made it, or is freeing it.
+    let schedule = &unsafe { row.trigger() }.schedule;
+    schedule.set(schedule.get().successor(row.census.end()));
+    statements::clear(row);
+    let was_counted = stop_counting(row);
     current::close(row);
+    if was_counted {
+        watch::tell(Event::Changed);
+    }
 }
 
 /// Our automatic extension.
@@ -186,14 +253,15 @@ pub unsafe fn opened(served: &Served, db: *mut c_void) -> c_int {
         (extras.db_mutex.map_or(ptr::null_mut(), |mutex_of| mutex_of(db)), path.map(|path| CStr::from_ptr(path)))
     };
     let path = name::from_end(path.filter(|path| !path.is_empty()).unwrap_or(c":memory:").to_bytes());
-    if let Some(row) = row_of(served, mutex) {
-        // Of several connections with one mutex, we could not tell which is closed.
+    let row = row_of(served, mutex);
+    if let Some(row) = row {
         row.db.store(if row.sharers.load(Relaxed) == 0 { db } else { ptr::null_mut() }, Relaxed);
         table::rename(row, &path);
         confirm(row);
         if held_row_of(served, mutex).is_none() {
             // It was passed over, or tracking has only just started.
             track(served);
+            row.may_share_cache.store(true, Relaxed);
             row.depth.store(1, Relaxed);
             current::enter_connection(row);
         }
@@ -206,6 +274,15 @@ pub unsafe fn opened(served: &Served, db: *mut c_void) -> c_int {
             table::add_database(row, &path);
         }
     }
+    // SAFETY: SQLite allocated the handle, so it is a block of ours unless the program has wrapped the allocator.
+    if let Some(handle) = (served.mode.get() != Mode::Wrapped).then(|| unsafe { Block::from_raw(db) }).flatten() {
+        // SAFETY: the caller's promise.
+        unsafe { calls::count_as_connection(handle) };
+        row.map(stop_counting);
+    } else if row.is_none_or(|row| row.sharers.load(Relaxed) > 0) {
+        totals::note_uncounted_connection();
+    }
+    watch::tell(Event::Changed);
     SQLITE_OK
 }
 

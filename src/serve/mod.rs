@@ -4,9 +4,11 @@
 //! functions. [`attach`] puts our methods in its slot. [`start`] decides, when it initializes and the
 //! program has made its [`choices`], who counts and which [`page_cache`] it gets. Through its
 //! [`mutexes`] we then follow its [`limits`], and keep our [`status`] in its own [`counters`]. [`survey`]
-//! lists every SQLite, served or not, and [`coverage`] those that a limit does not reach.
+//! lists every SQLite, served or not, and [`coverage`] those that a limit does not reach. The mutexes also tell us of
+//! [`connections`], of which we take a [`census`].
 
 pub mod attach;
+mod census;
 mod choices;
 mod connections;
 mod counters;
@@ -17,6 +19,7 @@ mod malloc_mutex;
 mod marks;
 mod mutexes;
 pub mod name;
+mod normalize;
 mod own_allocator;
 mod own_call;
 pub mod page_cache;

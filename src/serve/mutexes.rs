@@ -193,10 +193,16 @@ pub unsafe fn enter_tracked(mutex: *mut c_void, served: &Served) {
 /// As for `xMutexLeave`.
 #[inline(always)]
 pub unsafe fn leave_tracked(mutex: *mut c_void, served: &Served) {
-    if !own_call::is(OwnCall::Statements) {
+    #[inline(never)]
+    unsafe extern "C" fn slowly(mutex: *mut c_void, served: &Served) {
         connections::leaving(served, mutex);
         // SAFETY: SQLite's call, passed on.
         unsafe { served.setup.mutexes.own_leave.get()(mutex) }
+    }
+    if !own_call::is(OwnCall::Statements) {
+        let is_done = connections::try_leaving(served, mutex);
+        // SAFETY: SQLite's call, passed on.
+        unsafe { if is_done { served.setup.mutexes.own_leave.get()(mutex) } else { slowly(mutex, served) } }
     }
 }
 

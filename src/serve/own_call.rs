@@ -7,8 +7,8 @@ use core::ptr;
 pub enum OwnCall {
     /// To its limit functions.
     Limits = 1,
-    /// From inside an allocation, about the connection that the thread holds. The program's mutex methods must not
-    /// run there, and need not.
+    /// About the connection that the thread holds. The program's mutex methods need not run for that, and inside an
+    /// allocation they must not.
     Statements,
 }
 

@@ -39,6 +39,10 @@ pub struct Extras {
     pub stmt_busy: Option<unsafe extern "C" fn(*mut c_void) -> c_int>,
     pub data_count: Option<unsafe extern "C" fn(*mut c_void) -> c_int>,
     pub sql: Option<unsafe extern "C" fn(*mut c_void) -> *const c_char>,
+    /// Missing too if the build may have SQLITE_ENABLE_API_ARMOR. That would log a misuse when we ask about a connection
+    /// that the program has closed, and has no quiet way to tell us of that.
+    pub stmt_status: Option<unsafe extern "C" fn(*mut c_void, c_int, c_int) -> c_int>,
+    pub db_status: Option<unsafe extern "C" fn(*mut c_void, c_int, *mut c_int, *mut c_int, c_int) -> c_int>,
 }
 
 /// Gives the address of one of a SQLite's functions or variables.
@@ -108,6 +112,8 @@ impl Sqlite {
                 stmt_busy: function(lookup, c"sqlite3_stmt_busy"),
                 data_count: function(lookup, c"sqlite3_data_count"),
                 sql: function(lookup, c"sqlite3_sql"),
+                stmt_status: function(lookup, c"sqlite3_stmt_status"),
+                db_status: function(lookup, c"sqlite3_db_status"),
             }
         };
         Self { host, manages_memory, counts_by_default, mutex_alloc: None, counters: lookup(c"sqlite3Stat"), extras }
@@ -141,6 +147,9 @@ impl Sqlite {
             // Some of these releases leave that option out of their list.
             sqlite.counts_by_default = None;
         }
+        if has(c"ENABLE_API_ARMOR") != Some(false) {
+            sqlite.extras.stmt_status = None;
+        }
         if has(c"OMIT_AUTOINIT") == Some(false) {
             // SAFETY: the field has the function's type.
             sqlite.mutex_alloc = unsafe { function(lookup, c"sqlite3_mutex_alloc") };
@@ -167,7 +176,8 @@ impl Sqlite {
             "sqlite3_libversion", exported "sqlite3_config", exported "sqlite3_status64",
             exported "sqlite3_soft_heap_limit64", exported "sqlite3_hard_heap_limit64", "sqlite3_release_memory",
             "sqlite3_compileoption_used", "sqlite3_mutex_alloc", "sqlite3_auto_extension", "sqlite3_db_mutex",
-            "sqlite3_db_filename", "sqlite3_next_stmt", "sqlite3_stmt_busy", "sqlite3_data_count", "sqlite3_sql"
+            "sqlite3_db_filename", "sqlite3_next_stmt", "sqlite3_stmt_busy", "sqlite3_data_count", "sqlite3_sql",
+            "sqlite3_stmt_status", "sqlite3_db_status"
         );
         let lookup = |name: &CStr| addresses.iter().find(|(each, _)| each.as_bytes() == name.to_bytes())?.1;
         // SAFETY: the linker gave each name its function.

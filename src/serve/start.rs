@@ -12,7 +12,7 @@ use super::counters::Counters;
 use super::served::{Mode, Phase, Served, Standing};
 use super::{connections, limits, mutexes, own_allocator, page_cache, status};
 use crate::allocator::{control, methods, pressure, threads};
-use crate::ffi::{SQLITE_CONFIG_MEMSTATUS, SQLITE_MUTEX_RECURSIVE, SQLITE_NOMEM, SQLITE_OK};
+use crate::ffi::{SQLITE_CONFIG_MEMSTATUS, SQLITE_MUTEX_RECURSIVE, SQLITE_MUTEX_STATIC_OPEN, SQLITE_NOMEM, SQLITE_OK};
 use crate::ledger::Limits;
 use crate::owners::table;
 use crate::settings::{self, Accounting};
@@ -53,6 +53,7 @@ pub unsafe fn allocate_mutex(served: &'static Served, kind: c_int) -> *mut c_voi
             served.phase.set(Phase::Settled);
             page_cache::hook(served);
         }
+        Phase::Running if kind == SQLITE_MUTEX_STATIC_OPEN => connections::sharing_cache(served),
         _ => {}
     }
     // SAFETY: SQLite's call, passed on.

@@ -14,7 +14,7 @@ use crate::backends::fault::{self, Plan};
 use crate::backends::{fixed, heap};
 use crate::ledger::Limits;
 use crate::os::cell::EnumCell;
-use crate::os::{allowance, environment, loader};
+use crate::os::{allowance, environment, loader, stderr};
 use crate::owners::{table, trace};
 use core::ffi::CStr;
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -63,6 +63,8 @@ pub struct Settings {
 
 /// SQLite needs more than this to open a database and read from it.
 const TOO_SMALL: u64 = 16 << 10;
+/// A cache size below this, with no unit, was most likely taken from a PRAGMA.
+const LIKE_A_PRAGMA: u64 = 1 << 20;
 
 impl Settings {
     /// Whether the variables ask for owners to be tracked, once a SQLite starts.
@@ -140,6 +142,20 @@ fn read_limit(name: &CStr) -> u64 {
     bytes
 }
 
+/// `PRAGMA cache_size` counts pages or KiB. A small size is valid, so even `SQALLOC_REQUIRE` lets it pass.
+fn read_cache_size() -> u64 {
+    const NAME: &CStr = c"SQALLOC_CACHE_SIZE";
+    let bytes = read_limit(NAME);
+    if (TOO_SMALL..LIKE_A_PRAGMA).contains(&bytes) && environment::with_variable(NAME, parse::count).flatten().is_some()
+    {
+        stderr::say(format_args!(
+            "SQALLOC_CACHE_SIZE was read as {bytes} bytes, not as pages or KiB as in PRAGMA cache_size; \
+             add a unit, as in 64M"
+        ));
+    }
+    bytes
+}
+
 fn warn_of_unknown_variables() {
     use names::{NAMES, PREFIX};
     environment::for_each_name(PREFIX.as_bytes(), |name| {
@@ -169,7 +185,7 @@ fn load() -> Settings {
     let (hard, soft) = (read_limit(c"SQALLOC_HARD_LIMIT"), read_limit(c"SQALLOC_SOFT_LIMIT"));
     let caps = Limits::NONE.with_hard(hard as i64).with_soft(soft as i64);
     pressure::set_caps(caps);
-    pressure::set_cache_size(read_limit(c"SQALLOC_CACHE_SIZE"));
+    pressure::set_cache_size(read_cache_size());
     load_owners_and_wiping();
     PAGE_CACHE.set(read(c"SQALLOC_PAGE_CACHE", "sqalloc or sqlite", |text| {
         parse::choice(text, &[("sqalloc", PageCache::Sqalloc), ("sqlite", PageCache::Sqlite)])

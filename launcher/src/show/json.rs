@@ -1,6 +1,6 @@
 //! One line of JSON for each process, with the exit report's field names.
 
-use super::process::{Figures, Owner, Process, Refusal, Uncovered};
+use super::process::{Figures, Owner, Process, Refusal, Statement, Uncovered};
 use serde_json::{Value, json};
 
 pub fn render(processes: &[Process]) -> String {
@@ -37,6 +37,11 @@ fn object(process: &Process) -> Value {
     if let Some(owners) = &process.owners {
         object["connections"] = owners.iter().map(owner).collect();
         object["last_refusal"] = process.last_refusal.as_ref().map(refusal).into();
+    }
+    if let Some(count) = process.owner_count {
+        let item = |each: &Statement| json!({ "copies": each.copies, "bytes": each.bytes, "sql": each.sql });
+        object["heaviest_statements"] = process.statements.iter().map(item).collect();
+        object["owners"] = count.into();
     }
     if let Some(count) = process.uncovered_copies {
         let item = |each: &Uncovered| json!({ "module": each.module, "reason": each.reason, "limits": each.limits });

@@ -10,8 +10,10 @@ mod terminal;
 
 pub use clean::clean;
 
+use crate::human::{Counted, Size};
 use crate::options::Form;
 use crate::output::{Failure, complain, print};
+use process::Process;
 use std::ffi::c_int;
 use std::io::{self, IsTerminal};
 use std::path::PathBuf;
@@ -23,7 +25,7 @@ pub fn once(form: Form, paths: &[PathBuf]) -> Result<c_int, Failure> {
     let (processes, complaints) = read::all(paths);
     print(&match form {
         Form::Table if processes.is_empty() && !complaints.is_empty() => String::new(),
-        Form::Table => table::render(&processes, usize::MAX),
+        Form::Table => table::render(&processes, usize::MAX, usize::MAX),
         Form::Json => json::render(&processes),
         Form::Prometheus => prometheus::render(&processes),
     })?;
@@ -43,11 +45,22 @@ pub fn watch(paths: &[PathBuf]) -> Result<(), Failure> {
     let mut keyboard = Keyboard::new();
     loop {
         let (processes, complaints) = read::all(paths);
-        let table = table::render(&processes, terminal::size().0.saturating_sub(1 + complaints.len()));
-        let lines: Vec<&str> = table.lines().chain(complaints.iter().map(String::as_str)).collect();
+        let ((rows, columns), status) = (terminal::size(), status_line(&processes));
+        let table = table::render(&processes, rows.saturating_sub(2 + complaints.len()), columns);
+        let lines: Vec<&str> =
+            [status.as_str()].into_iter().chain(table.lines()).chain(complaints.iter().map(String::as_str)).collect();
         print(&format!("{HOME}{ERASE_TO_END}{}", terminal::fitted(&lines)))?;
         if let Some(b'q' | b'Q') = keyboard.next_key(Duration::from_secs(1)) {
             return Ok(());
         }
     }
+}
+
+/// The time, the totals of the processes that are running, and the way out, which a narrow terminal must not cut off.
+fn status_line(processes: &[Process]) -> String {
+    let running: Vec<&Process> = processes.iter().filter(|process| process.is_running).collect();
+    let total = |name: &str| running.iter().try_fold(0_u64, |sum, each| sum.checked_add(each.figures.find(name)?));
+    let [in_use, held] = ["in_use", "held"].map(|name| Size(total(name).unwrap_or(0)));
+    let open = total("open_connections").map(|open| format!(", {}", Counted(open, "connection"))).unwrap_or_default();
+    format!("{}  q quits  {} running: {in_use} in use, {held} held{open}", terminal::clock(), running.len())
 }

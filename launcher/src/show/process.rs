@@ -1,7 +1,7 @@
 //! One stats file's content. Bytes of a name that are not UTF-8 are replaced.
 
 use crate::record::reading::Record;
-use crate::record::{FIGURES, OWNER_FIGURES, limit_names};
+use crate::record::{FIGURES, OWNER_FIGURES, OWNER_PARTS, limit_names};
 use std::path::{Path, PathBuf};
 
 pub struct Process {
@@ -13,6 +13,10 @@ pub struct Process {
     pub figures: Figures,
     /// The heaviest first. `None` if the file's release did not know of owners.
     pub owners: Option<Vec<Owner>>,
+    /// It includes those that the file had no room to list. `None` if its release did not count them.
+    pub owner_count: Option<u64>,
+    /// The heaviest first.
+    pub statements: Vec<Statement>,
     pub last_refusal: Option<Refusal>,
     pub uncovered: Vec<Uncovered>,
     /// It includes those that the file had no room to list. `None` if its release did not know of them.
@@ -34,6 +38,13 @@ pub struct Owner {
     pub figures: Figures,
 }
 
+/// Prepared statements that differ only in their literals.
+pub struct Statement {
+    pub copies: u64,
+    pub bytes: u64,
+    pub sql: String,
+}
+
 pub struct Refusal {
     pub cause: String,
     pub unix_millis: u64,
@@ -45,13 +56,12 @@ pub struct Refusal {
     pub sql: String,
 }
 
-/// Numbers, by their names in JSON.
-pub struct Figures(pub Vec<(&'static str, u64)>);
+/// The numbers that the file's release had, by their names in JSON. `None` is one that could not be had.
+pub struct Figures(pub Vec<(&'static str, Option<u64>)>);
 
 impl Figures {
-    /// `None` if the file's release did not have it.
     pub fn find(&self, name: &str) -> Option<u64> {
-        self.0.iter().find(|&&(known, _)| known == name).map(|&(_, figure)| figure)
+        self.0.iter().find(|&&(known, _)| known == name)?.1
     }
 
     pub fn get(&self, name: &str) -> u64 {
@@ -71,19 +81,26 @@ fn text(bytes: &[u8]) -> String {
 
 impl Process {
     pub fn new(path: &Path, is_running: bool, record: Record<'_>) -> Self {
-        let summary = record.summary();
+        let (summary, counts) = (record.summary(), record.counts());
         let mut owners = Vec::new();
         for owner in record.owners() {
-            let figures = Figures(OWNER_FIGURES.into_iter().zip(owner.figures).collect());
+            let parts = OWNER_PARTS.into_iter().zip(owner.parts).filter(|_| counts.is_some());
+            let figures = Figures(OWNER_FIGURES.into_iter().zip(owner.figures.map(Some)).chain(parts).collect());
             owners.push(Owner { kind: text(owner.kind), name: text(owner.name), figures });
         }
+        let figures = FIGURES.into_iter().zip(summary.figures.map(Some)).take(record.figure_count());
+        let open_connections = counts.as_ref().map(|counts| ("open_connections", counts.open_connections));
         Self {
             path: path.into(),
             pid: summary.pid,
             program: text(summary.program),
             backend: text(summary.backend),
             is_running,
-            figures: Figures(FIGURES.into_iter().zip(summary.figures).take(record.figure_count()).collect()),
+            figures: Figures(figures.chain(open_connections).collect()),
+            owner_count: counts.map(|counts| counts.owners),
+            statements: (record.statements())
+                .map(|each| Statement { copies: each.copies, bytes: each.bytes, sql: text(each.sql) })
+                .collect(),
             uncovered: (record.uncovered())
                 .map(|each| Uncovered {
                     module: text(each.module),

@@ -1,11 +1,11 @@
 //! Prometheus's text exposition format.
 
-use super::process::Process;
+use super::process::{Process, Statement};
 use crate::record::FIGURES;
 use std::collections::{BTreeMap, BTreeSet};
 
 /// A figure, its metric's name, and the metric's help. By convention a counter's name ends in `_total`.
-const METRICS: [(&str, &str, &str); FIGURES.len()] = [
+const METRICS: [(&str, &str, &str); FIGURES.len() + 1] = [
     ("in_use", "in_use_bytes", "Memory that SQLite is using."),
     ("peak", "peak_bytes", "The most memory that SQLite has used."),
     ("blocks", "blocks", "Allocations that are not yet freed."),
@@ -24,14 +24,19 @@ const METRICS: [(&str, &str, &str); FIGURES.len()] = [
     ("page_misses", "page_misses_total", "Pages that the cache did not have."),
     ("page_rereads", "page_rereads_total", "Misses of pages that were dropped for lack of room."),
     ("connection_limit", "connection_limit_bytes", "The limit on each connection, or 0 for none."),
+    ("open_connections", "open_connections", "Connections that are open."),
 ];
 
 /// The same for owners. All are gauges, since an owner may leave the list at any time.
-const OWNER_METRICS: [(&str, &str, &str); 4] = [
+const OWNER_METRICS: [(&str, &str, &str); 8] = [
     ("in_use", "connection_in_use_bytes", "Memory that the heaviest connections are using, by database."),
     ("page_bytes", "connection_page_bytes", "Their memory in cached pages."),
     ("peak", "connection_peak_bytes", "The most memory that any one of them has used."),
     ("refusals", "connection_refusals", "Their allocations that failed."),
+    ("pinned_bytes", "connection_pinned_bytes", "Their memory in pages that can't be dropped."),
+    ("statements", "connection_statements", "Their prepared statements that are not finalized."),
+    ("statement_bytes", "connection_statement_bytes", "Their memory in those statements."),
+    ("schema_bytes", "connection_schema_bytes", "Their memory in schemas."),
 ];
 
 /// Only these and the counters are given for a process that has ended, so that a sum of the rest is what is in use.
@@ -59,6 +64,12 @@ pub fn render(processes: &[Process]) -> String {
             }
         }
     }
+    text += &heading("owners", "Connections and other owners of memory, of which only the heaviest have metrics.");
+    for process in processes.iter().filter(|process| process.is_running) {
+        text.extend(process.owner_count.map(|count| sample("owners", process, "", count)));
+    }
+    text += &statements(processes, "statement_copies", "Copies of the heaviest statements.", |each| each.copies);
+    text += &statements(processes, "statement_bytes", "Memory in those copies.", |each| each.bytes);
     text += &uncovered(processes);
     let name = "last_refusal_timestamp_seconds";
     text += &heading(name, "When an allocation last failed.");
@@ -66,6 +77,20 @@ pub fn render(processes: &[Process]) -> String {
         if let Some(refusal) = &process.last_refusal {
             text += &sample(name, process, "", refusal.unix_millis / 1000);
         }
+    }
+    text
+}
+
+fn statements(processes: &[Process], name: &str, help: &str, figure: fn(&Statement) -> u64) -> String {
+    let mut text = heading(name, help);
+    for process in processes.iter().filter(|process| process.is_running) {
+        // Two statements may differ only in what was cut off.
+        let mut totals = BTreeMap::<String, u64>::new();
+        for each in &process.statements {
+            let total = totals.entry(format!(",sql=\"{}\"", label(&each.sql))).or_default();
+            *total = total.saturating_add(figure(each));
+        }
+        text.extend(totals.iter().map(|(labels, &total)| sample(name, process, labels, total)));
     }
     text
 }
@@ -93,8 +118,9 @@ fn uncovered(processes: &[Process]) -> String {
 fn by_database(process: &Process, figure: &str) -> BTreeMap<String, u64> {
     let mut totals = BTreeMap::<String, u64>::new();
     for owner in process.owners.iter().flatten().filter(|owner| owner.is_open() || owner.figures.get("in_use") > 0) {
+        let Some(value) = owner.figures.find(figure) else { continue };
         let labels = format!(",kind=\"{}\",database=\"{}\"", label(&owner.kind), label(&owner.name));
-        let (total, value) = (totals.entry(labels).or_default(), owner.figures.get(figure));
+        let total = totals.entry(labels).or_default();
         *total = if HIGH_MARKS.contains(&figure) { value.max(*total) } else { value.saturating_add(*total) };
     }
     totals

@@ -1,15 +1,34 @@
 //! The table for people: a row for each process, those that are running first, and under it its owners.
 
-use super::process::{Owner, Process, Refusal, Uncovered};
+use super::process::{Owner, Process, Refusal, Statement, Uncovered};
+use crate::human::{Count, Counted, Size, Utc};
 use crate::output::printable;
 use crate::record::OWNERS;
-use std::mem;
 
 /// The name comes last, where one of any width leaves the other columns in line. A column that is blank in every
 /// row is left out.
-const HEADINGS: [&str; 13] = [
-    "PID", "STATE", "IN USE", "PEAK", "PAGES", "HELD", "CACHE", "HITS", "REREAD", "SOFT", "HARD", "REFUSED", "PROGRAM",
+const HEADINGS: [&str; 17] = [
+    "PID",
+    "STATE",
+    "CONNS",
+    "IN USE",
+    "PEAK",
+    "PAGES",
+    "PINNED",
+    "SCHEMA",
+    "STATEMENTS",
+    "HELD",
+    "CACHE",
+    "HITS",
+    "REREAD",
+    "SOFT",
+    "HARD",
+    "REFUSED",
+    "PROGRAM",
 ];
+/// In a narrow terminal these give way, in this order, until the names have that much room.
+const DISPENSABLE: [&str; 9] = ["HITS", "SOFT", "SCHEMA", "REREAD", "CACHE", "HELD", "PINNED", "HARD", "PEAK"];
+const NAME_WIDTH: usize = 20;
 
 enum Line {
     Cells(Box<[String; HEADINGS.len()]>),
@@ -17,20 +36,20 @@ enum Line {
 }
 
 /// Leaves out the lightest owners, as far as that helps to keep within `height` lines.
-pub fn render(processes: &[Process], height: usize) -> String {
+pub fn render(processes: &[Process], height: usize, width: usize) -> String {
     let mut sorted: Vec<&Process> = processes.iter().collect();
     sorted.sort_by_key(|process| (!process.is_running, process.pid));
     let mut most_owners = OWNERS;
     loop {
         let lines: Vec<Line> = sorted.iter().flat_map(|process| lines_of(process, most_owners)).collect();
         if lines.len() < height || most_owners == 0 {
-            return aligned(lines);
+            return aligned(lines, width);
         }
         most_owners -= 1;
     }
 }
 
-fn aligned(lines: Vec<Line>) -> String {
+fn aligned(lines: Vec<Line>, width: usize) -> String {
     let mut widths = [0; HEADINGS.len()];
     for line in &lines {
         let Line::Cells(cells) = line else { continue };
@@ -40,6 +59,12 @@ fn aligned(lines: Vec<Line>) -> String {
     }
     if lines.is_empty() {
         widths = HEADINGS.map(str::len);
+    }
+    for column in DISPENSABLE.iter().filter_map(|dispensable| HEADINGS.iter().position(|each| each == dispensable)) {
+        let [figures @ .., _] = widths;
+        if figures.iter().filter(|&&width| width > 0).map(|width| width + 2).sum::<usize>() + NAME_WIDTH > width {
+            widths[column] = 0;
+        }
     }
     let mut text = String::new();
     for line in [Line::Cells(HEADINGS.map(String::from).into())].into_iter().chain(lines) {
@@ -64,7 +89,13 @@ fn lines_of(process: &Process, most_owners: usize) -> Vec<Line> {
     let unlisted = process.uncovered_copies.unwrap_or(0).saturating_sub(process.uncovered.len() as u64);
     lines.extend((unlisted > 0).then(|| Line::Note(format!("NOT COVERED: {unlisted} more"))));
     let matters = |owner: &&Owner| owner.figures.get("in_use") > 0 || owner.figures.get("refusals") > 0;
-    lines.extend(process.owners.iter().flatten().filter(matters).take(most_owners).map(owner_row));
+    let owners = process.owners.as_deref().unwrap_or_default();
+    let mut shown: Vec<&Owner> = owners.iter().filter(matters).collect();
+    let cut = shown.drain(most_owners.min(shown.len())..).count() as u64;
+    lines.extend(shown.iter().copied().map(owner_row));
+    let left_out = process.owner_count.unwrap_or(0).saturating_sub(owners.len() as u64).saturating_add(cut);
+    lines.extend((left_out > 0).then(|| left_out_note(process, &shown, left_out)));
+    lines.extend(process.statements.iter().take(most_owners.max(1)).map(statement_note));
     lines.extend(process.last_refusal.as_ref().map(refusal_note));
     lines
 }
@@ -72,26 +103,25 @@ fn lines_of(process: &Process, most_owners: usize) -> Vec<Line> {
 fn process_row(process: &Process) -> Line {
     let figure = |name: &str| process.figures.get(name);
     let lookups = figure("page_hits").saturating_add(figure("page_misses"));
-    let share = |name: &str| match lookups {
-        0 => String::new(),
-        _ => format!("{:.1}%", 100.0 * figure(name) as f64 / lookups as f64),
+    let share = |name: &str| format!("{:.1}%", 100.0 * figure(name) as f64 / lookups as f64);
+    let cell = |heading: &str| match heading {
+        "PID" => process.pid.to_string(),
+        "STATE" => if process.is_running { "running" } else { "ended" }.into(),
+        "CONNS" if let Some(open) = process.figures.find("open_connections") => Count(open).to_string(),
+        "IN USE" => size(figure("in_use")),
+        "PEAK" => size(figure("peak")),
+        "PAGES" => size(figure("page_bytes")),
+        "HELD" => size(figure("held")),
+        "CACHE" if figure("cache_size") > 0 => size(figure("cache_size")),
+        "HITS" if lookups > 0 => share("page_hits"),
+        "REREAD" if lookups > 0 => share("page_rereads"),
+        "SOFT" => limit(figure("soft_limit")),
+        "HARD" => limit(figure("hard_limit")),
+        "REFUSED" => figure("refusals").to_string(),
+        "PROGRAM" => printable(&process.program),
+        _ => String::new(),
     };
-    let cells = [
-        process.pid.to_string(),
-        if process.is_running { "running" } else { "ended" }.into(),
-        size(figure("in_use")),
-        size(figure("peak")),
-        size(figure("page_bytes")),
-        size(figure("held")),
-        if figure("cache_size") == 0 { String::new() } else { size(figure("cache_size")) },
-        share("page_hits"),
-        share("page_rereads"),
-        limit(figure("soft_limit")),
-        limit(figure("hard_limit")),
-        figure("refusals").to_string(),
-        printable(&process.program),
-    ];
-    Line::Cells(cells.into())
+    Line::Cells(HEADINGS.map(cell).into())
 }
 
 fn owner_row(owner: &Owner) -> Line {
@@ -101,6 +131,12 @@ fn owner_row(owner: &Owner) -> Line {
         "IN USE" => size(figure("in_use")),
         "PEAK" => size(figure("peak")),
         "PAGES" => size(figure("page_bytes")),
+        "PINNED" if figure("pinned_bytes") > 0 => size(figure("pinned_bytes")),
+        "SCHEMA" if let Some(bytes) = owner.figures.find("schema_bytes") => size(bytes),
+        "STATEMENTS" if let Some(count) = owner.figures.find("statements") => match count {
+            0 => "0".into(),
+            _ => format!("{} ({})", Count(count), size(figure("statement_bytes"))),
+        },
         "HARD" => limit(figure("limit")),
         "REFUSED" => figure("refusals").to_string(),
         "PROGRAM" if !owner.is_open() => format!("  {} (closed)", printable(&owner.name)),
@@ -108,6 +144,19 @@ fn owner_row(owner: &Owner) -> Line {
         _ => String::new(),
     };
     Line::Cells(HEADINGS.map(cell).into())
+}
+
+/// They hold what the rows that are shown leave of the process's memory.
+fn left_out_note(process: &Process, shown: &[&Owner], count: u64) -> Line {
+    let rest = |name: &str| {
+        shown.iter().fold(process.figures.get(name), |rest, owner| rest.saturating_sub(owner.figures.get(name)))
+    };
+    let (in_use, pages) = (Size(rest("in_use")), Size(rest("page_bytes").min(rest("in_use"))));
+    Line::Note(format!("and {} with {in_use}, {pages} of it in pages", Counted(count, "more row")))
+}
+
+fn statement_note(statement: &Statement) -> Line {
+    Line::Note(format!("{} × {}, {}", Count(statement.copies), printable(&statement.sql), Size(statement.bytes)))
 }
 
 fn uncovered_note(uncovered: &Uncovered) -> Line {
@@ -120,11 +169,11 @@ fn uncovered_note(uncovered: &Uncovered) -> Line {
 }
 
 fn refusal_note(refusal: &Refusal) -> Line {
-    let (when, request) = (utc(refusal.unix_millis / 1000), size(refusal.request));
+    let (when, request) = (Utc(refusal.unix_millis / 1000), Size(refusal.request));
     let [name, sql] = [&refusal.owner_name, &refusal.sql].map(|text| printable(text));
     let cause = match refusal.cause.as_str() {
-        "hard_limit" => format!("at the hard limit of {}", size(refusal.limit)),
-        "owners_limit" => format!("at its limit of {}", size(refusal.limit)),
+        "hard_limit" => format!("at the hard limit of {}", Size(refusal.limit)),
+        "owners_limit" => format!("at its limit of {}", Size(refusal.limit)),
         "system" => "as the system had no memory".into(),
         other => printable(other),
     };
@@ -133,15 +182,6 @@ fn refusal_note(refusal: &Refusal) -> Line {
         note += &format!(": {sql}");
     }
     Line::Note(note)
-}
-
-fn utc(unix_seconds: u64) -> String {
-    // SAFETY: all zeros is a valid `tm`.
-    let mut parts: libc::tm = unsafe { mem::zeroed() };
-    // SAFETY: the time is readable, and `parts` is writable.
-    unsafe { libc::gmtime_r(&(unix_seconds as _), &mut parts) };
-    let libc::tm { tm_year, tm_mon, tm_mday, tm_hour, tm_min, tm_sec, .. } = parts;
-    format!("{}-{:02}-{tm_mday:02} {tm_hour:02}:{tm_min:02}:{tm_sec:02} UTC", 1900 + tm_year, 1 + tm_mon)
 }
 
 fn limit(bytes: u64) -> String {

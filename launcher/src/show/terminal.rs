@@ -118,3 +118,12 @@ pub fn fitted(lines: &[&str]) -> String {
     }
     screen
 }
+
+/// The local time of day.
+pub fn clock() -> String {
+    // SAFETY: all zeros is a valid `tm`.
+    let mut parts: libc::tm = unsafe { mem::zeroed() };
+    // SAFETY: the time is readable, and `parts` is writable.
+    unsafe { libc::localtime_r(&libc::time(ptr::null_mut()), &mut parts) };
+    format!("{:02}:{:02}:{:02}", parts.tm_hour, parts.tm_min, parts.tm_sec)
+}

@@ -1,6 +1,7 @@
 //! A backend that finds heap mistakes: guard bytes round each block, junk in new and freed memory, and
 //! a quarantine that delays reuse. A mistake is reported and stops the program; leaks are only listed.
 
+mod leaks;
 mod record;
 
 use super::Backend;
@@ -8,10 +9,10 @@ use super::block::Block;
 use crate::os::lock::{ForkLock, Lock};
 use crate::os::stderr;
 use core::iter;
+use leaks::Leaks;
 use record::{Description, Links, Record, Stack};
 
 const QUARANTINE_BYTES: usize = 16 << 20;
-const LEAKS_LISTED: usize = 50;
 
 pub struct Debug;
 
@@ -102,18 +103,13 @@ fn release_quarantine(keep: usize) {
 
 /// Checks every block, then lists those still live.
 pub fn report_at_exit() {
+    let own_frames = Stack::own_frames();
     let records = RECORDS.lock();
     let damage = records.live.iter().chain(records.quarantine.iter()).find_map(inspect);
-    let (blocks, bytes) = records.live.iter().fold((0, 0), |(n, bytes), record| (n + 1, bytes + record.size()));
+    let leaks = Leaks::among(records.live.iter(), own_frames);
     drop(records);
     stop_if(damage);
-    for index in 0..blocks.min(LEAKS_LISTED) {
-        let leak = RECORDS.lock().live.iter().nth(index).map(Record::describe);
-        leak.inspect(|leak| stderr::say(format_args!("leak: {leak}")));
-    }
-    if blocks > 0 {
-        stderr::say(format_args!("leaked {bytes} bytes in {blocks} block{}", if blocks == 1 { "" } else { "s" }));
-    }
+    leaks.print();
 }
 
 impl Backend for Debug {

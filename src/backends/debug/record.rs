@@ -7,6 +7,7 @@
 use crate::backends::block::{Block, PREFIX};
 use crate::os::loader::{self, Frame};
 use crate::os::memory;
+use core::ops::Range;
 use core::ptr::NonNull;
 use core::{fmt, slice};
 
@@ -16,9 +17,9 @@ const NEW_BYTE: u8 = 0xCD;
 const FREED_BYTE: u8 = 0xDD;
 const LEAD: usize = size_of::<Header>() + GUARD + PREFIX;
 
-/// A call stack, padded with zeros.
+/// A call stack, padded with zeros. It is deep enough to reach through SQLite's parser to the program's call.
 #[derive(Clone, Copy)]
-pub struct Stack([usize; 20]);
+pub struct Stack([usize; 40]);
 
 impl Stack {
     pub const EMPTY: Self = Self([0; _]);
@@ -28,14 +29,21 @@ impl Stack {
         loader::backtrace(&mut stack.0);
         stack
     }
+
+    /// Linked statically, our frames cannot be told from the program's.
+    pub fn own_frames() -> Range<usize> {
+        loader::own_module().filter(|module| module.index > 0).map_or(0..0, |module| module.range())
+    }
+
+    /// Those that follow our own.
+    pub fn frames(&self, own: Range<usize>) -> impl Iterator<Item = usize> {
+        self.0.iter().copied().skip_while(move |frame| own.contains(frame)).take_while(|&frame| frame != 0)
+    }
 }
 
 impl fmt::Display for Stack {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        // Linked statically, our frames cannot be told from the program's.
-        let ours = loader::own_module().filter(|module| module.index > 0).map_or(0..0, |module| module.range());
-        let frames = self.0.iter().skip_while(|frame| ours.contains(frame)).take_while(|&&frame| frame != 0);
-        frames.into_iter().try_for_each(|&frame| write!(out, "\n    {}", Frame(frame)))
+        self.frames(Self::own_frames()).try_for_each(|frame| write!(out, "\n    {}", Frame(frame)))
     }
 }
 
@@ -116,6 +124,10 @@ impl Record {
 
     pub fn size(self) -> usize {
         self.header(|header| header.size)
+    }
+
+    pub fn allocated_at(self) -> Stack {
+        self.header(|header| header.allocated)
     }
 
     /// The bytes taken from libc.

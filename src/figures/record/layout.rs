@@ -5,8 +5,8 @@ pub const MAGIC: [u8; 8] = *b"\x89sqalloc";
 pub const VERSION: u32 = 1;
 /// The length that the first release wrote, and the least that version 1 allows.
 pub const FIRST_LENGTH: usize = 256;
-/// The length that this release writes, which takes two pages of a file system.
-pub const LENGTH: usize = 8192;
+/// The most that this release writes.
+pub const LENGTH: usize = STATEMENTS_AT + STATEMENTS * STATEMENT_LENGTH;
 
 /// The figures in the file's order, by the names that the JSON report gives them.
 pub const FIGURES: [&str; 18] = [
@@ -32,6 +32,11 @@ pub const FIGURES: [&str; 18] = [
 /// The heaviest rows: sixteen owners, even if the row for what is nobody's is among them.
 pub const OWNERS: usize = 17;
 pub const OWNER_FIGURES: [&str; 6] = ["in_use", "page_bytes", "peak", "refusals", "limit", "open"];
+/// What each owner's memory is. These came later than its other figures, and so lie apart from them.
+pub const OWNER_PARTS: [&str; 4] = ["pinned_bytes", "statements", "statement_bytes", "schema_bytes"];
+pub const STATEMENTS: usize = 5;
+/// Stands for a figure that could not be had.
+pub const UNKNOWN: u64 = u64::MAX;
 /// In the order of an [`Uncovered`]'s bits.
 pub const LIMITS: [&str; 4] = ["hard_limit", "soft_limit", "connection_limit", "cache_size"];
 
@@ -49,10 +54,16 @@ pub const OWNERS_AT: usize = REFUSAL_AT + 2 * WORD_LENGTH + 3 * 8 + 2 * TEXT_LEN
 pub const OWNER_LENGTH: usize = WORD_LENGTH + 8 * OWNER_FIGURES.len() + TEXT_LENGTH;
 /// The second release's record ends here.
 pub const UNCOVERED_AT: usize = OWNERS_AT + OWNERS * OWNER_LENGTH;
-/// After their count comes a list of them, which ends at a zero byte or at the record's end.
+/// After their count comes a list of them, which ends at a zero byte or where its room does.
 pub const UNCOVERED_LIST_AT: usize = UNCOVERED_AT + 8;
 /// Set in the byte that starts each item of that list, beside the bits of its limits.
 pub const ITEM: u8 = 0x80;
+pub const COUNTS_AT: usize = 8192;
+pub const PARTS_AT: usize = COUNTS_AT + 2 * 8;
+pub const PARTS_LENGTH: usize = 8 * OWNER_PARTS.len();
+/// The record ends here unless SQL is traced.
+pub const STATEMENTS_AT: usize = PARTS_AT + OWNERS * PARTS_LENGTH;
+pub const STATEMENT_LENGTH: usize = 2 * 8 + TEXT_LENGTH;
 
 /// Which process it is, and its figures.
 #[derive(Debug, PartialEq)]
@@ -81,6 +92,22 @@ pub struct Owner<'a> {
     pub kind: &'a [u8],
     pub figures: [u64; OWNER_FIGURES.len()],
     pub name: &'a [u8],
+    pub parts: [Option<u64>; OWNER_PARTS.len()],
+}
+
+#[derive(Debug, PartialEq)]
+pub struct Counts {
+    pub open_connections: Option<u64>,
+    /// The owners that are open or hold memory, whether or not they have a row.
+    pub owners: u64,
+}
+
+#[derive(Debug, PartialEq)]
+pub struct Statement<'a> {
+    /// Never 0.
+    pub copies: u64,
+    pub bytes: u64,
+    pub sql: &'a [u8],
 }
 
 /// A SQLite that is not served, or that a limit does not reach.

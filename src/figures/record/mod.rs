@@ -11,5 +11,6 @@ pub mod reading;
 #[allow(unused_imports, reason = "the library and the launcher each use a part")]
 pub use {
     draft::Draft,
-    layout::{FIGURES, OWNER_FIGURES, OWNERS, Owner, Refusal, Summary, Uncovered, VERSION, is_ours, limit_names},
+    layout::{Counts, Owner, Refusal, Statement, Summary, Uncovered, is_ours, limit_names},
+    layout::{FIGURES, OWNER_FIGURES, OWNER_PARTS, OWNERS, STATEMENTS, VERSION},
 };

@@ -62,18 +62,42 @@ impl<'a> Record<'a> {
     pub fn owners(self) -> impl Iterator<Item = Owner<'a>> {
         let owner = move |index: usize| {
             let mut input = self.at(OWNERS_AT + index * OWNER_LENGTH);
-            Owner { kind: input.text(WORD_LENGTH), figures: input.numbers(), name: input.text(TEXT_LENGTH) }
+            let parts = self.at(PARTS_AT + index * PARTS_LENGTH).numbers().map(|part| self.known(part));
+            Owner { kind: input.text(WORD_LENGTH), figures: input.numbers(), name: input.text(TEXT_LENGTH), parts }
         };
         (0..OWNERS).map(owner).take_while(|owner| !owner.kind.is_empty())
     }
 
+    fn has_counts(self) -> bool {
+        self.0.len() >= STATEMENTS_AT
+    }
+
+    fn known(self, figure: u64) -> Option<u64> {
+        (self.has_counts() && figure != UNKNOWN).then_some(figure)
+    }
+
+    /// `None` if its release had neither these nor the owners' parts.
+    pub fn counts(self) -> Option<Counts> {
+        let [open_connections, owners] = self.at(COUNTS_AT).numbers();
+        self.has_counts().then_some(Counts { open_connections: self.known(open_connections), owners })
+    }
+
+    pub fn statements(self) -> impl Iterator<Item = Statement<'a>> {
+        let statement = move |index: usize| {
+            let mut input = self.at(STATEMENTS_AT + index * STATEMENT_LENGTH);
+            let [copies, bytes] = input.numbers();
+            Statement { copies, bytes, sql: input.text(TEXT_LENGTH) }
+        };
+        (0..STATEMENTS).map(statement).take_while(|statement| statement.copies > 0)
+    }
+
     /// `None` if its release did not list them. It may count more than [`uncovered`](Self::uncovered) has.
     pub fn uncovered_copies(self) -> Option<u64> {
-        (self.0.len() >= LENGTH).then(|| self.at(UNCOVERED_AT).numbers::<1>()[0])
+        (self.0.len() >= COUNTS_AT).then(|| self.at(UNCOVERED_AT).numbers::<1>()[0])
     }
 
     pub fn uncovered(self) -> impl Iterator<Item = Uncovered<'a>> {
-        let mut texts = self.at(UNCOVERED_LIST_AT).0.split(|&byte| byte == 0);
+        let mut texts = self.at(UNCOVERED_LIST_AT).take(COUNTS_AT - UNCOVERED_LIST_AT).split(|&byte| byte == 0);
         core::iter::from_fn(move || {
             let (first, module) = texts.next()?.split_first()?;
             Some(Uncovered { limits: first & !ITEM, module, reason: texts.next()? })
@@ -121,7 +145,14 @@ mod tests {
         owner_name: b"a.db",
         sql: b"SELECT",
     };
-    const OWNER: Owner<'_> = Owner { kind: b"connection", figures: [1, 2, 3, 4, 5, 1], name: b"b.db" };
+    const OWNER: Owner<'_> = Owner {
+        kind: b"connection",
+        figures: [1, 2, 3, 4, 5, 1],
+        name: b"b.db",
+        parts: [Some(6), Some(0), Some(8), None],
+    };
+    const COUNTS: Counts = Counts { open_connections: Some(100), owners: 101 };
+    const STATEMENT: Statement<'_> = Statement { copies: 256, bytes: 2, sql: b"select ?" };
 
     fn summary(base: u64) -> Summary<'static> {
         Summary { pid: 7, program: b"app", backend: b"heap", figures: core::array::from_fn(|index| base << index) }
@@ -129,10 +160,12 @@ mod tests {
 
     fn encoded(summary: &Summary<'_>, owners: usize) -> Vec<u8> {
         let mut draft = Draft::BLANK;
-        draft.start(summary);
+        draft.start(summary, true);
+        draft.set_counts(&COUNTS);
         draft.set_refusal(&REFUSAL);
         for _ in 0..owners {
             draft.add_owner(&OWNER);
+            draft.add_statement(&STATEMENT);
         }
         draft.finish().to_vec()
     }
@@ -143,7 +176,8 @@ mod tests {
             let bytes = encoded(&summary(3), added);
             let record = Record::check(&bytes).unwrap();
             assert_eq!((record.summary(), record.refusal()), (summary(3), Some(REFUSAL)));
-            assert!(record.owners().eq((0..kept).map(|_| OWNER)));
+            assert!(record.owners().eq((0..kept).map(|_| OWNER)) && record.counts() == Some(COUNTS));
+            assert!(record.statements().eq((0..kept.min(STATEMENTS)).map(|_| STATEMENT)));
         }
     }
 
@@ -153,23 +187,30 @@ mod tests {
         let items = || items.into_iter().cycle().map(|(limits, module)| Uncovered { limits, module, reason: b"why" });
         for (added, kept) in [(0, 0), (3, 3), (18, 18), (20, 19)] {
             let mut draft = Draft::BLANK;
-            draft.start(&summary(3));
+            draft.start(&summary(3), false);
+            draft.set_counts(&COUNTS);
+            draft.add_statement(&STATEMENT);
             (0..=OWNERS).for_each(|_| draft.add_owner(&OWNER));
             items().take(added).for_each(|item| draft.add_uncovered(&item));
             draft.set_uncovered_copies(added as u64);
             let record = Record::check(draft.finish()).unwrap();
             assert_eq!((record.uncovered_copies(), record.owners().count()), (Some(added as u64), OWNERS));
+            assert_eq!((record.counts(), record.statements().count()), (Some(COUNTS), 0));
             assert_eq!(record.uncovered().collect::<Vec<_>>(), items().take(kept).collect::<Vec<_>>());
         }
     }
 
     #[test]
-    fn the_second_releases_record_has_its_owners_and_no_list() {
-        let mut bytes = encoded(&summary(3), 2)[..UNCOVERED_AT].to_vec();
-        seal(&mut bytes);
-        let record = Record::check(&bytes).unwrap();
-        assert_eq!((record.summary(), record.owners().count()), (summary(3), 2));
-        assert_eq!((record.uncovered_copies(), record.uncovered().count()), (None, 0));
+    fn an_earlier_releases_record_has_its_owners_and_nothing_later() {
+        for (length, uncovered_copies) in [(UNCOVERED_AT, None), (COUNTS_AT, Some(0))] {
+            let mut bytes = encoded(&summary(3), 2)[..length].to_vec();
+            seal(&mut bytes);
+            let record = Record::check(&bytes).unwrap();
+            assert_eq!(record.summary(), summary(3));
+            assert!(record.owners().eq((0..2).map(|_| Owner { parts: [None; _], ..OWNER })));
+            assert_eq!((record.uncovered_copies(), record.uncovered().count()), (uncovered_copies, 0));
+            assert_eq!((record.counts(), record.statements().count()), (None, 0));
+        }
     }
 
     #[test]

@@ -21,6 +21,7 @@ mod module_file;
 pub mod process;
 #[cfg(feature = "interpose")]
 mod rebind;
+mod script;
 pub mod sections;
 pub mod stderr;
 mod symbols;

@@ -14,16 +14,28 @@ pub fn id() -> u32 {
     std::process::id()
 }
 
-/// The program's name as it was started, without its folder. The first call copies it, since servers write
+type Name = ([u8; 255], usize);
+
+fn copy_of(name: &[u8]) -> Name {
+    let (mut copy, length) = ([0; 255], name.len().min(255));
+    copy[..length].copy_from_slice(&name[..length]);
+    (copy, length)
+}
+
+/// The executable's name as it was started, without its folder. The first call copies it, since servers write
 /// their titles over it.
 pub fn name() -> &'static [u8] {
-    static NAME: LazyLock<([u8; 255], usize)> = LazyLock::new(|| {
-        let (name, mut copy) = (first_argument().unwrap_or_else(file_run), [0; 255]);
-        let length = name.len().min(copy.len());
-        copy[..length].copy_from_slice(&name[..length]);
-        (copy, length)
-    });
+    static NAME: LazyLock<Name> = LazyLock::new(|| copy_of(first_argument().unwrap_or_else(file_run)));
     &NAME.0[..NAME.1]
+}
+
+/// The same for what people call the program, which for an interpreter is its script.
+pub fn program() -> &'static [u8] {
+    static PROGRAM: LazyLock<Name> = LazyLock::new(|| {
+        let mut command_line = [0; 2048];
+        copy_of(super::script::find(name(), &mut command_line).map_or(name(), without_folder))
+    });
+    &PROGRAM.0[..PROGRAM.1]
 }
 
 fn without_folder(path: &[u8]) -> &[u8] {

@@ -30,13 +30,11 @@ pub mod barrier {
 }
 
 pub mod clock {
-    use std::sync::LazyLock;
-    use std::time::Instant;
+    pub use crate::os::standard::clock::nanos;
 
     /// Milliseconds since some moment, which like a boot is long enough ago for 0 to mean "never".
     pub fn coarse_millis() -> u64 {
-        static FIRST_READING: LazyLock<Instant> = LazyLock::new(Instant::now);
-        FIRST_READING.elapsed().as_millis() as u64 + (1 << 20)
+        nanos() / 1_000_000 + (1 << 20)
     }
 }
 

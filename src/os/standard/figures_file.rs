@@ -97,6 +97,11 @@ pub fn is_replaceable(path: &CStr, is_ours: fn(&[u8]) -> bool) -> bool {
     text_of(path).is_ok_and(|text| fs::symlink_metadata(text).is_err() || open_locked(path, is_ours).is_ok())
 }
 
+/// It follows a symbolic link.
+pub fn is_folder(path: &CStr) -> bool {
+    text_of(path).is_ok_and(|text| fs::metadata(text).is_ok_and(|facts| facts.is_dir()))
+}
+
 /// Returns whether it did.
 pub fn rename(from: &CStr, to: &CStr) -> bool {
     matches!((text_of(from), text_of(to)), (Ok(from), Ok(to)) if fs::rename(from, to).is_ok())

@@ -14,6 +14,8 @@ pub fn name() -> &'static [u8] {
     PATH.file_name().map_or(b"the program", |name| name.as_encoded_bytes())
 }
 
+pub use name as program;
+
 /// There is no launcher here, and so no wrapper to recognize by its children.
 #[derive(Clone, Copy)]
 pub struct Children;

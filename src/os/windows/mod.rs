@@ -16,6 +16,8 @@ pub use super::standard::{allowance, environment, figures_file, process};
 pub(super) use super::thread_local as tls;
 
 pub mod clock {
+    pub use crate::os::standard::clock::nanos;
+
     /// Milliseconds since the system started, to within 16.
     pub fn coarse_millis() -> u64 {
         // SAFETY: no preconditions.

@@ -4,6 +4,7 @@
 //! copy of a database, so they are in no list and are never chosen to go.
 
 use super::page::{LINKS_AT, LOOSE, Listed, Page};
+use super::pins::PublishedPins;
 use super::store::Store;
 use super::table::Table;
 use crate::allocator::pressure;
@@ -28,7 +29,10 @@ pub struct Cache {
     pub(super) replacement: Replacement<Page, Blocks>,
     pub(super) pinned: usize,
     /// Beyond this many, a hit has to ask before it pins an idle page.
-    pub(super) pin_limit: usize,
+    pin_limit: usize,
+    /// Beyond this many, it takes the slow path: for that, or to publish the pins.
+    fast_pin_limit: usize,
+    published_pins: PublishedPins,
     /// Pages beyond this many go as they are unpinned. It is what SQLite asked for, plus what has been lent.
     pub(super) capacity: usize,
     /// Not yet passed on to the counters.
@@ -51,6 +55,8 @@ impl Cache {
             replacement: Replacement::NEW,
             pinned: 0,
             pin_limit: usize::MAX,
+            fast_pin_limit: usize::MAX,
+            published_pins: PublishedPins::NEW,
             capacity: asked,
             lookups: Lookups::default(),
             asked,
@@ -58,7 +64,7 @@ impl Cache {
             next_bucket: 0,
             is_purgeable,
             home: ownership::home(),
-            store: Store::new(page_size, extra),
+            store: Store::new(page_size, extra, !is_purgeable),
         })
     }
 
@@ -74,7 +80,7 @@ impl Cache {
         if self.len() > self.asked {
             self.prefetch_if_cold(page);
         }
-        if self.would_pass_pin_limit(page) { None } else { Some(self.hit(page)) }
+        if !page.is_pinned.get() && self.pinned >= self.fast_pin_limit { None } else { Some(self.hit(page)) }
     }
 
     /// A cache that has borrowed outgrows the processor's. Stock would have copied such a page in whole, where SQLite
@@ -90,6 +96,33 @@ impl Cache {
     #[inline(always)]
     pub fn would_pass_pin_limit(&self, page: Page) -> bool {
         !page.is_pinned.get() && self.pinned >= self.pin_limit
+    }
+
+    #[inline(always)]
+    pub fn set_pin_limit(&mut self, pages: usize) {
+        (self.pin_limit, self.fast_pin_limit) = (pages, pages.min(self.published_pins.next_step()));
+    }
+
+    /// After pages were pinned.
+    #[inline(always)]
+    pub fn note_pins(&mut self) {
+        if self.pinned >= self.published_pins.next_step() {
+            self.publish_pins();
+        }
+    }
+
+    /// After pages were unpinned.
+    #[inline(always)]
+    pub fn note_unpins(&mut self) {
+        if self.published_pins.has_fallen(self.pinned) {
+            self.publish_pins();
+        }
+    }
+
+    #[cold]
+    fn publish_pins(&mut self) {
+        self.published_pins.publish(self.pinned, self.store.stride(), self.home);
+        self.set_pin_limit(self.pin_limit);
     }
 
     /// Pins one of its pages.
@@ -116,13 +149,18 @@ impl Cache {
             self.resize_table();
         }
         let is_tight = self.is_purgeable && (pressure::has_soft_limit() || pressure::cache_size() > 0);
-        let (bytes, reach) = (self.store.stride(), if self.is_purgeable { Reach::MostOfReserve } else { Reach::Usual });
+        if payer.is_some() && self.is_purgeable {
+            self.published_pins.start();
+            self.set_pin_limit(self.pin_limit);
+        }
+        let (charge, reach) =
+            (self.store.charge(), if self.is_purgeable { Reach::MostOfReserve } else { Reach::Usual });
         let page = match self.store.take_a_spare() {
             Some(spare) => {
-                ownership::adopt(spare, payer, bytes);
+                ownership::adopt(spare, payer, charge);
                 spare
             }
-            None => ownership::charging(payer, bytes, reach, || self.store.allocate(is_tight))?,
+            None => ownership::charging(payer, charge, reach, || self.store.allocate(is_tight))?,
         };
         self.add(page, key);
         Some(page)
@@ -133,7 +171,7 @@ impl Cache {
     pub fn add_in_place_of_victim(&mut self, key: u32, payer: Option<Payer>) -> Option<Page> {
         let page = self.replacement.replace(self.table.len())?;
         self.table.remove(page);
-        ownership::adopt(page, payer, self.store.stride());
+        ownership::adopt(page, payer, self.store.charge());
         self.add(page, key);
         if let Some((next, ghost)) = self.replacement.next_victim() {
             memory::prefetch(Page::handle(next.after()).cast::<u8>().wrapping_add(LINKS_AT));

@@ -43,7 +43,7 @@ impl Pages for Cache {
 
     #[inline]
     fn limit_pins(&mut self, bytes: usize) {
-        self.pin_limit = bytes / self.store.stride();
+        self.set_pin_limit(bytes / self.store.stride());
     }
 
     #[inline]
@@ -131,10 +131,14 @@ extern "C" fn fetch_slowly(user: User<Cache>, key: c_uint, create: c_int) -> *mu
         control::let_kept_memory_fade();
     }
     let mut is_overdrawn = false;
-    let page = user.with(|inside| match inside.cache.table.find(key) {
-        Some(page) if inside.cache.would_pass_pin_limit(page) => hit_at_pin_limit(inside, page, Need::of(create)),
-        Some(page) => Some(inside.cache.hit(page)),
-        None => miss(inside, key, Need::of(create)?, &mut is_overdrawn),
+    let page = user.with(|inside| {
+        let page = match inside.cache.table.find(key) {
+            Some(page) if inside.cache.would_pass_pin_limit(page) => hit_at_pin_limit(inside, page, Need::of(create)),
+            Some(page) => Some(inside.cache.hit(page)),
+            None => miss(inside, key, Need::of(create)?, &mut is_overdrawn),
+        };
+        inside.cache.note_pins();
+        page
     });
     if is_overdrawn {
         reclaim::keep_to_bounds(user.part(), Cache::IS_NATIVE);
@@ -179,6 +183,7 @@ extern "C" fn unpin_slowly(user: User<Cache>, page: Page, discard: c_int) {
             tidy(inside);
         }
         if ends_transaction {
+            inside.cache.note_unpins();
             fetch::check_in(inside);
             publish_lookups(inside.cache);
         }
@@ -199,6 +204,8 @@ unsafe extern "C" fn truncate(cache: *mut c_void, first: c_uint) {
     // SAFETY: SQLite's call.
     unsafe { User::<Cache>::new(cache) }.with(|inside| {
         change(inside, |cache| cache.truncate(first));
+        // A commit comes here, even if an open cursor keeps the transaction from ending.
+        inside.cache.note_unpins();
         fetch::note_truncated(inside, first);
     });
 }

@@ -12,7 +12,7 @@ use crate::backends::fault;
 use crate::backends::heap::Use;
 use crate::owners::table;
 use crate::pagecache::counters::Tally;
-use crate::pagecache::ownership::Refunds;
+use crate::pagecache::ownership::{Charge, Refunds};
 use crate::pagecache::policy::list::List;
 use core::ops::RangeInclusive;
 
@@ -37,6 +37,7 @@ pub const LARGE_BYTES: usize = 4 << 20;
 pub struct Store {
     layout: Layout,
     stride: usize,
+    is_permanent: bool,
     /// Slabs with a free slot, and without.
     open: List<Slab>,
     full: List<Slab>,
@@ -52,36 +53,49 @@ pub struct Store {
 }
 
 /// What freed pages have left behind. Giving it back takes the heap's locks, so a reclaimer does that once it has
-/// left the cache.
+/// left the cache. It may also write the stats file, so it comes after the pages have left every other figure.
 #[derive(Default)]
 pub struct DeferredFrees {
+    first_loose: Option<Page>,
     slabs: List<Slab>,
+    /// Those that were in slabs.
     pages: usize,
-    stride: usize,
+    charge: Charge,
     refunds: Refunds,
 }
 
 impl DeferredFrees {
+    #[inline]
+    fn free_loose(&mut self) {
+        self.refunds.pay(self.charge);
+        while let Some(page) = self.first_loose {
+            self.first_loose = page.chain.get();
+            // SAFETY: `allocate_loose` made the page at the start of a block, and only this list still has it.
+            unsafe { calls::free(Block::at(page.buffer().cast()), threads::part()) };
+        }
+    }
+
     pub fn free(mut self) {
-        self.refunds.pay();
+        self.free_loose();
         if self.slabs.len() > 0 {
             // SAFETY: a slab comes here when it has no live page, and leaves the store's lists.
             unsafe { Slab::destroy_all(self.slabs.iter()) };
         }
         if self.pages > 0 {
             let pages = self.pages as i64;
-            calls::book(-pages * self.stride as i64, -pages);
+            calls::book(-pages * self.charge.bytes as i64, -pages);
         }
     }
 }
 
 impl Store {
-    pub fn new(page_size: usize, extra: usize) -> Self {
+    pub fn new(page_size: usize, extra: usize, is_permanent: bool) -> Self {
         let layout = Layout::new(page_size, extra);
         let stride = layout.stride();
         Self {
             layout,
             stride,
+            is_permanent,
             open: List::EMPTY,
             full: List::EMPTY,
             loose: 0,
@@ -97,6 +111,11 @@ impl Store {
     /// The bytes that one page takes.
     pub fn stride(&self) -> usize {
         self.stride
+    }
+
+    #[inline]
+    pub fn charge(&self) -> Charge {
+        Charge { bytes: self.stride, is_permanent: self.is_permanent }
     }
 
     #[inline(always)]
@@ -213,11 +232,11 @@ impl Store {
     /// The page is this store's, and is not used again.
     pub unsafe fn free(&mut self, page: Page) {
         self.tally.shrink();
-        self.deferred.refunds.add(page, self.stride);
+        let charge = self.charge();
+        self.deferred.refunds.add(page, charge);
         if page.slot == LOOSE {
             self.loose -= 1;
-            // SAFETY: `allocate_loose` made the page at the start of a block.
-            return unsafe { calls::free(Block::at(page.buffer().cast()), threads::part()) };
+            return page.chain.set(self.deferred.first_loose.replace(page));
         }
         // SAFETY: the caller's promise, and `cut` made the page in that slot.
         let slab = unsafe {
@@ -244,7 +263,7 @@ impl Store {
 
     pub fn take_deferred(&mut self) -> DeferredFrees {
         self.tally.publish();
-        DeferredFrees { stride: self.stride, ..core::mem::take(&mut self.deferred) }
+        DeferredFrees { charge: self.charge(), ..core::mem::take(&mut self.deferred) }
     }
 
     /// The pages to evict along with one of its own, so that a slab comes free: those of a cold slab that already has
@@ -309,14 +328,16 @@ impl Store {
                 break;
             }
         }
-        if is_large {
-            calls::empty_own_cache();
-        }
         for slab in core::mem::take(&mut self.open).iter().chain(core::mem::take(&mut self.full).iter()) {
             self.deferred.slabs.push_last(slab);
         }
         self.deferred.pages += self.pages();
         self.tally.clear();
-        self.take_deferred().free();
+        let mut deferred = self.take_deferred();
+        if is_large {
+            deferred.free_loose();
+            calls::empty_own_cache();
+        }
+        deferred.free();
     }
 }

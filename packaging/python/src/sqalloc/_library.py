@@ -20,6 +20,7 @@ _FUNCTIONS = {
     "sqalloc_connection_limit": (c_longlong, [c_longlong]),
     "sqalloc_set_wipe": (c_int, [c_int]),
     "sqalloc_get_owners": (c_size_t, [c_void_p, c_size_t, c_size_t]),
+    "sqalloc_get_statements": (c_size_t, [c_void_p, c_size_t, c_size_t]),
     "sqalloc_last_refusal": (c_int, [c_void_p, c_size_t]),
     "sqalloc_budget_new": (c_void_p, [c_char_p, c_uint64]),
     "sqalloc_budget_enter": (c_void_p, [c_void_p]),
@@ -48,3 +49,8 @@ def library() -> CDLL:
         if function := getattr(found, name, None):
             function.restype, function.argtypes = result, arguments
     return found
+
+
+def known(figure: int) -> int | None:
+    """None for SQALLOC_UNKNOWN, and for the 0 that an older preloaded library gives for every such figure."""
+    return figure if figure >= 0 and hasattr(library(), "sqalloc_get_statements") else None

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import dataclasses
 import os
-from ctypes import Structure, byref, c_char, c_uint32, c_uint64, sizeof
+from ctypes import Structure, byref, c_char, c_int64, c_uint32, c_uint64, sizeof
 from datetime import datetime, timezone
 
-from ._library import library
+from ._library import known, library
 
 # By their numbers in sqalloc.h.
 _KINDS = {0: "nobody", 1: "connection", 2: "thread", 3: "budget", 4: "others"}
@@ -24,7 +24,15 @@ class RawOwner(Structure):
         ("peak", c_uint64),
         ("refusals", c_uint64),
         ("limit", c_uint64),
+        ("pinned_bytes", c_uint64),
+        ("statements", c_int64),
+        ("statement_bytes", c_int64),
+        ("schema_bytes", c_int64),
     )
+
+
+class _RawStatement(Structure):
+    _fields_ = (("copies", c_uint64), ("bytes", c_uint64), ("sql", c_char * 256))
 
 
 class _RawRefusal(Structure):
@@ -59,6 +67,26 @@ class Owner:
     """Its own limit in bytes; 0 for none."""
     open: bool
     """False if it has ended, and only some of its memory is left."""
+    pinned_bytes: int = 0
+    """The part of `page_bytes` that can't be dropped: pages that are in use or changed, and in-memory databases."""
+    statements: int | None = None
+    """Its prepared statements. This and the next two are None unless it is a connection that could be asked."""
+    statement_bytes: int | None = None
+    """The bytes that those hold."""
+    schema_bytes: int | None = None
+    """The bytes that describe its tables, indexes, views and triggers."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Statement:
+    """Prepared statements that differ only in their literals."""
+
+    sql: str
+    """The start of their text, with ? for each literal."""
+    copies: int
+    """How many there are, on all connections."""
+    bytes: int
+    """The bytes that they hold together."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,9 +111,9 @@ class Refusal:
 
 def owner_from(raw: RawOwner) -> Owner:
     kind = _KINDS.get(raw.kind, "others")
-    return Owner(
-        os.fsdecode(raw.name), kind, raw.in_use, raw.page_bytes, raw.peak, raw.refusals, raw.limit, bool(raw.is_open)
-    )
+    figures = (raw.in_use, raw.page_bytes, raw.peak, raw.refusals, raw.limit, bool(raw.is_open), raw.pinned_bytes)
+    parts = (known(raw.statements), known(raw.statement_bytes), known(raw.schema_bytes))
+    return Owner(os.fsdecode(raw.name), kind, *figures, *parts)
 
 
 def connections() -> list[Owner]:
@@ -101,6 +129,13 @@ def connections() -> list[Owner]:
         if count <= room:
             return [owner_from(row) for row in rows[:count]]
         room = 2 * count
+
+
+def heaviest_statements() -> list[Statement]:
+    """List the few prepared statements that hold the most. The list is empty unless SQALLOC_TRACE_SQL is set."""
+    rows = (_RawStatement * 16)()
+    count = library().sqalloc_get_statements(rows, len(rows), sizeof(_RawStatement))
+    return [Statement(row.sql.decode(errors="replace"), row.copies, row.bytes) for row in rows[:count]]
 
 
 def last_refusal() -> Refusal | None:

@@ -5,10 +5,10 @@ from __future__ import annotations
 import dataclasses
 import sys
 import warnings
-from ctypes import c_uint64, sizeof
+from ctypes import c_int64, sizeof
 
 from ._install import _install_once
-from ._library import is_preloaded, library
+from ._library import is_preloaded, known, library
 
 _LIMITS = ("hard_limit", "soft_limit", "connection_limit", "cache_size")
 
@@ -53,6 +53,8 @@ class Stats:
     """The misses of pages that were dropped for lack of room. More memory would save these."""
     connection_limit: int = 0
     """The limit on each connection in bytes; 0 for none."""
+    open_connections: int | None = None
+    """Connections that are open; None if some can't be counted."""
 
 
 def stats() -> Stats:
@@ -60,9 +62,9 @@ def stats() -> Stats:
 
     Until `install` has succeeded they show no use and no limits. If a variable has set one, a warning says so.
     """
-    figures = (c_uint64 * len(dataclasses.fields(Stats)))()
+    figures = (c_int64 * len(dataclasses.fields(Stats)))()
     library().sqalloc_get_stats(figures, sizeof(figures))
-    snapshot = Stats(*figures)
+    snapshot = dataclasses.replace(Stats(*figures), open_connections=known(figures[-1]))
     limits = [name for name in _LIMITS if getattr(snapshot, name)]
     if not limits or _is_in_effect(snapshot):
         return snapshot

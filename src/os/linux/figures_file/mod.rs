@@ -102,6 +102,15 @@ pub fn is_replaceable(path: &CStr, is_ours: fn(&[u8]) -> bool) -> bool {
     })
 }
 
+/// It follows a symbolic link.
+pub fn is_folder(path: &CStr) -> bool {
+    // SAFETY: all zeros is a valid `stat`.
+    let mut status: libc::stat = unsafe { core::mem::zeroed() };
+    // SAFETY: the path is a C string, and `status` is writable.
+    keeping_errno(|| unsafe { libc::stat(path.as_ptr(), &mut status) }) == 0
+        && status.st_mode & libc::S_IFMT == libc::S_IFDIR
+}
+
 /// Returns whether it did.
 pub fn rename(from: &CStr, to: &CStr) -> bool {
     // SAFETY: both are C strings.

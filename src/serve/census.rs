@@ -1,0 +1,93 @@
+//! Asks a connection what its memory is, as the thread that holds it is about to leave its last call.
+//!
+//! Any other thread could make the same calls a moment later, with two exceptions. The call that is ending may have
+//! closed the connection, which then has no main database. And measuring the schema waits for the other users of a
+//! shared cache, so that figure is left out there.
+
+use super::normalize::normalized;
+use super::own_call::{self, OwnCall};
+use super::sqlite::Extras;
+use crate::allocator::watch::{self, Event};
+use crate::ffi::{SQLITE_DBSTATUS_SCHEMA_USED, SQLITE_OK, SQLITE_STMTSTATUS_MEMUSED};
+use crate::os::clock;
+use crate::owners::census::{Findings, SQALLOC_UNKNOWN, Trigger};
+use crate::owners::row::Row;
+use crate::owners::statements::{self, Heaviest};
+use crate::owners::{name, totals, trace};
+use crate::util::groups::{self, Group, Groups};
+use core::ffi::{CStr, c_void};
+use core::sync::atomic::Ordering::Relaxed;
+use core::{iter, ptr};
+
+/// Blob handles are listed as statements, but have no text.
+const BLOB: &CStr = c"(an open blob)";
+
+/// Counts if that is due, and sets the trigger again.
+///
+/// # Safety
+/// The row is a connection of the SQLite that has those functions. The thread holds its mutex, once.
+#[cold]
+#[inline(never)]
+pub unsafe fn look(extras: &Extras, row: &Row, trigger: &Trigger, level: i64) {
+    let db = row.db.load(Relaxed);
+    if db.is_null() || extras.stmt_status.is_none() {
+        return trigger.set_never();
+    }
+    let (mut schedule, level, start) = (trigger.schedule.get(), level.max(0), clock::nanos());
+    // SAFETY: the caller's promise.
+    let ask = || unsafe { count(extras, row, db) };
+    if schedule.is_due(level, start)
+        && let Some(Some(findings)) = own_call::run(OwnCall::Statements, ask)
+    {
+        row.census.set(findings, row.unpaged());
+        schedule.note_count(level, start, clock::nanos().max(start), totals::open_connections().unwrap_or(1));
+        trigger.schedule.set(schedule);
+        watch::tell(Event::Changed);
+    }
+    trigger.set_by_schedule(level);
+}
+
+/// `None` if the connection has closed. None of these functions allocates, or calls the program but for its `xSize`
+/// and `xRoundup`.
+///
+/// # Safety
+/// As for [`look`], and `db` is the connection.
+unsafe fn count(extras: &Extras, row: &Row, db: *mut c_void) -> Option<Findings> {
+    let (next_stmt, stmt_status) = (extras.next_stmt?, extras.stmt_status?);
+    // SAFETY: closing frees the handle only after its mutex, and leaves its list of databases in order.
+    if unsafe { extras.db_filename?(db, c"main".as_ptr()) }.is_null() {
+        return None;
+    }
+    // SAFETY: the connection is open, and no statement comes or goes while the thread holds it.
+    let after = |statement: &*mut c_void| Some(unsafe { next_stmt(db, *statement) }).filter(|next| !next.is_null());
+    let (mut statements, mut statement_bytes) = (0, 0);
+    let mut groups = trace::INCLUDES_SQL.load(Relaxed).then(Groups::new);
+    for statement in iter::successors(after(&ptr::null_mut()), after) {
+        // SAFETY: as above.
+        let bytes = unsafe { stmt_status(statement, SQLITE_STMTSTATUS_MEMUSED, 0) }.cast_unsigned();
+        (statements, statement_bytes) = (statements + 1, statement_bytes + i64::from(bytes));
+        if let (Some(groups), Some(sql)) = (&mut groups, extras.sql) {
+            // SAFETY: as above. Its text is null or a C string, which lasts as long as the statement.
+            let text = unsafe { sql(statement).as_ref().map_or(BLOB, |text| CStr::from_ptr(text)) }.to_bytes();
+            let key = groups::key_of(normalized(text).map(u64::from));
+            _ = groups.add(Group { key, count: 1, bytes: bytes.into(), example: text });
+        }
+    }
+    groups.into_iter().for_each(|groups| keep_heaviest(row, groups));
+    let schema_bytes = extras.db_status.filter(|_| !row.may_share_cache.load(Relaxed)).and_then(|db_status| {
+        let (mut bytes, mut highwater) = (0, 0);
+        // SAFETY: the connection is open, and both results are writable.
+        let result = unsafe { db_status(db, SQLITE_DBSTATUS_SCHEMA_USED, &mut bytes, &mut highwater, 0) };
+        (result == SQLITE_OK).then_some(bytes.cast_unsigned().into())
+    });
+    Some(Findings { statements, statement_bytes, schema_bytes: schema_bytes.unwrap_or(SQALLOC_UNKNOWN) })
+}
+
+#[inline(never)]
+fn keep_heaviest(row: &Row, mut groups: Groups<&[u8]>) {
+    let mut heaviest: Heaviest = [None; _];
+    for (place, &Group { key, count, bytes, example }) in heaviest.iter_mut().zip(groups.sorted()) {
+        *place = Some(Group { key, count, bytes, example: name::abridged(normalized(example)) });
+    }
+    statements::set(row, &heaviest);
+}
