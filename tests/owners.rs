@@ -88,10 +88,7 @@ fn the_report_names_the_connections() {
     assert!(report["last_refusal"]["cause"] == "hard_limit" && report["last_refusal"]["request"] == 9_000_000);
 
     let text = stays_open().env("SQALLOC_STATS", "1").finish().stderr;
-    assert!(
-        text.contains("quote\" line??[2J.db") && text.contains("refused 9000000 bytes at the hard limit"),
-        "{text}"
-    );
+    assert!(text.contains("quote\" line??[2J.db") && text.contains("/ends.db, at the hard limit of 8 MiB"), "{text}");
 }
 
 #[test]

@@ -122,12 +122,40 @@ fn a_bad_value_gets_one_line_and_the_program_runs_on() {
 fn the_text_report() {
     let active = query().env("SQALLOC_STATS", "1").finish().stderr;
     assert!(active.starts_with("sqalloc: active"), "{active}");
-    for label in ["in use", "blocks", "peak", "held from OS", "refusals", "size class"] {
-        assert!(active.contains(label), "{active}");
+    assert!(active.lines().count() <= 8 && active.contains(": served\n  peak  "), "{active}");
+    for line in ["limits       none", "refusals     none", "more memory  would not help"] {
+        assert!(active.contains(line), "{active}");
     }
     let inactive = Run::new(&["true"]).preloaded().env("SQALLOC_STATS", "1").finish().stderr;
     assert!(inactive.starts_with("sqalloc: inactive: no shared SQLite"), "{inactive}");
     assert_eq!(query().env("SQALLOC_STATS", "0").finish().stderr, "");
+}
+
+#[test]
+fn the_text_report_says_when_more_memory_would_help() {
+    let report = |sql: &str| {
+        let run = Program::build("tests/c/daemon.c", Route::PreloadedSymbolic).run(&["a.db", sql]);
+        run.env("SQALLOC_STATS", "1").env("SQALLOC_OWNERS", "").env("SQALLOC_HARD_LIMIT", "4M").finish().stderr
+    };
+    let refused = report("SELECT randomblob(9000000)");
+    for part in ["limits       hard limit 4 MiB\n", " UTC\n", "8.6 MiB for /", "more memory  would avoid refusals\n"] {
+        assert!(refused.contains(part), "{refused}");
+    }
+    let scans = "SELECT length(x || '') FROM t;".repeat(5);
+    let starved = report(&format!("PRAGMA cache_size = 50; CREATE TABLE t AS SELECT zeroblob(400000) AS x; {scans}"));
+    assert!(starved.contains("more memory  would save ") && starved.contains("set a cache size"), "{starved}");
+}
+
+#[test]
+fn a_cache_size_that_looks_like_the_pragmas_gets_one_line_and_holds() {
+    for size in ["64000", " '64000' "] {
+        let outcome = query().env("SQALLOC_CACHE_SIZE", size).env("SQALLOC_REQUIRE", "1").with_report().succeeds();
+        assert!(outcome.stderr.contains("was read as 64000 bytes") && outcome.stderr.lines().count() == 1);
+        assert_eq!(outcome.report["cache_size"], 64000);
+    }
+    for size in ["64000B", "64k", "67108864"] {
+        assert_eq!(query().env("SQALLOC_CACHE_SIZE", size).finish().stderr, "");
+    }
 }
 
 #[test]

@@ -121,11 +121,21 @@ fn check_with_command_of(release: &str) {
     let file = old.0.join("stats");
     let program = Program::build("tests/c/daemon.c", Route::PreloadedSymbolic);
     let run = program.run(&["a.db", "SELECT randomblob(9000000)"]).env("SQALLOC_HARD_LIMIT", "4M");
-    run.env("SQALLOC_STATS_FILE", &file).ok();
+    run.env("SQALLOC_STATS_FILE", &file).env("SQALLOC_TRACE_SQL", "1").ok();
     let theirs = Run::new(&[&target.join("debug/sqalloc"), Path::new("--show=json"), &file]).ok().json();
     let ours = show("--show=json", &[&file]).json();
     assert!(ours["last_refusal"].is_object() && theirs["refusals"].as_u64() > Some(0), "{ours} {theirs}");
     for (name, value) in theirs.as_object().unwrap() {
-        assert_eq!(ours[name], *value, "{name}");
+        assert!(is_part_of(value, &ours[name]), "{name}: {ours} {theirs}");
+    }
+}
+
+fn is_part_of(part: &Json, whole: &Json) -> bool {
+    match (part, whole) {
+        (Json::Object(fields), _) => fields.iter().all(|(name, field)| is_part_of(field, &whole[name])),
+        (Json::Array(some), Json::Array(all)) => {
+            some.len() == all.len() && some.iter().zip(all).all(|(part, whole)| is_part_of(part, whole))
+        }
+        _ => part == whole,
     }
 }

@@ -288,6 +288,22 @@ fn a_process_that_never_uses_sqlite_leaves_no_file() {
 }
 
 #[test]
+fn a_folder_gets_a_file_for_each_process() {
+    for given in ["in %", "in %/", "link"] {
+        let folder = Scratch::default();
+        fs::create_dir(folder.0.join("in %")).unwrap();
+        symlink("in %", folder.0.join("link")).unwrap();
+        let mut daemon = Daemon::launch(&folder, given);
+        let file = |daemon: &Daemon| folder.0.join(format!("in %/{}.stats", daemon.pid));
+        for order in ["trim", "fork"] {
+            let file = file(daemon.obey(order).grow());
+            daemon.is_in(&file);
+        }
+        assert_eq!(daemon.obey("exit").end(), "");
+    }
+}
+
+#[test]
 fn a_forked_child_gets_its_own_file() {
     for (pattern, prefix) in [("%p", ""), ("stats", "stats.")] {
         let folder = Scratch::default();
@@ -408,8 +424,14 @@ fn a_path_that_is_not_ours_gets_one_warning_and_loses_nothing() {
     symlink("absent", at("dangling")).unwrap();
     Run::new(&[Path::new("mkfifo"), &at("pipe")]).ok();
     let (count, long) = (file_count(&folder), "x".repeat(300));
-    let foreign = ["notes", "hard link", "pipe", "."].map(|path| (path, "not a stats file"));
-    let others = [("link", "symbolic link"), ("dangling", "symbolic link"), ("no/%p", "folder"), (&long, "invalid")];
+    let foreign = ["notes", "hard link", "pipe"].map(|path| (path, "not a stats file"));
+    let others = [
+        ("link", "symbolic link"),
+        ("dangling", "symbolic link"),
+        ("no/%p", "folder"),
+        ("no/", "folder"),
+        (&long, "invalid"),
+    ];
     for (path, cause) in foreign.into_iter().chain(others) {
         assert_one_warning(&Daemon::launch(&folder, path).obey("swing").grow().obey("fork").grow().end(), cause);
     }
@@ -435,7 +457,7 @@ fn a_full_disk_does_not_kill_the_program() {
         return;
     }
     let on_room_for_one = |folder: &Scratch, first: &str| {
-        let script = format!(r#"mount -t tmpfs -o size=8k none "$PWD" && cd "$PWD" && {first} && exec "$@""#);
+        let script = format!(r#"mount -t tmpfs -o size=12k none "$PWD" && cd "$PWD" && {first} && exec "$@""#);
         let mut command = Command::new("unshare");
         command.args(["-rm", "sh", "-c", &script, "sh", launcher(), "--stats-file=stats"]);
         Daemon::start(command.arg(program()), folder)
@@ -446,7 +468,7 @@ fn a_full_disk_does_not_kill_the_program() {
     let mut daemon = on_room_for_one(&folder, "true");
     let inside = PathBuf::from(format!("/proc/{}/cwd", daemon.grow().pid));
     fs::write(inside.join("stats"), "").unwrap();
-    fs::write(inside.join("filler"), [1; 8 << 10]).unwrap();
+    fs::write(inside.join("filler"), [1; 12 << 10]).unwrap();
     daemon.grow().grow();
     fs::remove_file(inside.join("filler")).unwrap();
     daemon.grow().is_in(&inside.join("stats"));

@@ -185,7 +185,7 @@ fn report_format(parser: &mut Parser) -> Result<OsString, Error> {
 /// Absolute, since the command may start its children in another folder.
 fn stats_path(path: OsString) -> Result<OsString, Error> {
     if path.is_empty() {
-        return Err("--stats-file takes a folder, or a path such as /run/app/%p.stats".into());
+        return Err("--stats-file takes a path, such as /run/app/%p.stats or /run/app".into());
     }
     let here = env::current_dir().unwrap_or_default();
     let escaped = here.as_os_str().as_bytes().split(|&byte| byte == b'%').collect::<Vec<_>>().join(&b"%%"[..]);

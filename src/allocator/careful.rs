@@ -150,6 +150,7 @@ pub unsafe fn free_cached(block: Block, part: Part) -> bool {
 
 /// # Safety
 /// As for [`calls::free`](super::calls::free).
+#[inline(never)]
 pub unsafe fn free(block: Block) {
     threads::leave_fast_paths();
     if let Some(part) = library_block::part_of(block) {

@@ -34,10 +34,9 @@ pub unsafe fn look(extras: &Extras, row: &Row, trigger: &Trigger, level: i64) {
         return trigger.set_never();
     }
     let (mut schedule, level, start) = (trigger.schedule.get(), level.max(0), clock::nanos());
-    // SAFETY: the caller's promise.
-    let ask = || unsafe { count(extras, row, db) };
     if schedule.is_due(level, start)
-        && let Some(Some(findings)) = own_call::run(OwnCall::Statements, ask)
+        // SAFETY: the caller's promise.
+        && let Some(findings) = unsafe { count(extras, row, db) }
     {
         row.census.set(findings, row.unpaged());
         schedule.note_count(level, start, clock::nanos().max(start), totals::open_connections().unwrap_or(1));
@@ -47,33 +46,18 @@ pub unsafe fn look(extras: &Extras, row: &Row, trigger: &Trigger, level: i64) {
     trigger.set_by_schedule(level);
 }
 
-/// `None` if the connection has closed. None of these functions allocates, or calls the program but for its `xSize`
-/// and `xRoundup`.
+/// `None` if the connection has closed. None of these functions allocates.
 ///
 /// # Safety
 /// As for [`look`], and `db` is the connection.
 unsafe fn count(extras: &Extras, row: &Row, db: *mut c_void) -> Option<Findings> {
-    let (next_stmt, stmt_status) = (extras.next_stmt?, extras.stmt_status?);
     // SAFETY: closing frees the handle only after its mutex, and leaves its list of databases in order.
     if unsafe { extras.db_filename?(db, c"main".as_ptr()) }.is_null() {
         return None;
     }
-    // SAFETY: the connection is open, and no statement comes or goes while the thread holds it.
-    let after = |statement: &*mut c_void| Some(unsafe { next_stmt(db, *statement) }).filter(|next| !next.is_null());
-    let (mut statements, mut statement_bytes) = (0, 0);
-    let mut groups = trace::INCLUDES_SQL.load(Relaxed).then(Groups::new);
-    for statement in iter::successors(after(&ptr::null_mut()), after) {
-        // SAFETY: as above.
-        let bytes = unsafe { stmt_status(statement, SQLITE_STMTSTATUS_MEMUSED, 0) }.cast_unsigned();
-        (statements, statement_bytes) = (statements + 1, statement_bytes + i64::from(bytes));
-        if let (Some(groups), Some(sql)) = (&mut groups, extras.sql) {
-            // SAFETY: as above. Its text is null or a C string, which lasts as long as the statement.
-            let text = unsafe { sql(statement).as_ref().map_or(BLOB, |text| CStr::from_ptr(text)) }.to_bytes();
-            let key = groups::key_of(normalized(text).map(u64::from));
-            _ = groups.add(Group { key, count: 1, bytes: bytes.into(), example: text });
-        }
-    }
-    groups.into_iter().for_each(|groups| keep_heaviest(row, groups));
+    // SAFETY: the connection is open. Its own mutex is the only one that these calls take, so they can do without.
+    let (statements, statement_bytes) =
+        own_call::run(OwnCall::Statements, || unsafe { count_statements(extras, row, db) })??;
     let schema_bytes = extras.db_status.filter(|_| !row.may_share_cache.load(Relaxed)).and_then(|db_status| {
         let (mut bytes, mut highwater) = (0, 0);
         // SAFETY: the connection is open, and both results are writable.
@@ -81,6 +65,33 @@ unsafe fn count(extras: &Extras, row: &Row, db: *mut c_void) -> Option<Findings>
         (result == SQLITE_OK).then_some(bytes.cast_unsigned().into())
     });
     Some(Findings { statements, statement_bytes, schema_bytes: schema_bytes.unwrap_or(SQALLOC_UNKNOWN) })
+}
+
+/// Returns their number and their bytes, which SQLite's own sum would cut off at 2 GiB.
+///
+/// # Safety
+/// As for [`count`], and the connection is open.
+unsafe fn count_statements(extras: &Extras, row: &Row, db: *mut c_void) -> Option<(i64, i64)> {
+    let (next_stmt, stmt_status) = (extras.next_stmt?, extras.stmt_status?);
+    // SAFETY: the caller's promise. No statement comes or goes while the thread holds the connection.
+    let after = |statement: &*mut c_void| Some(unsafe { next_stmt(db, *statement) }).filter(|next| !next.is_null());
+    let (mut count, mut total) = (0, 0);
+    let mut groups = trace::INCLUDES_SQL.load(Relaxed).then(Groups::new);
+    for statement in iter::successors(after(&ptr::null_mut()), after) {
+        // SAFETY: as above.
+        let bytes = unsafe { stmt_status(statement, SQLITE_STMTSTATUS_MEMUSED, 0) }.cast_unsigned();
+        (count, total) = (count + 1, total + i64::from(bytes));
+        if let (Some(groups), Some(sql)) = (&mut groups, extras.sql) {
+            // SAFETY: as above.
+            let text = unsafe { sql(statement) };
+            // SAFETY: it is a C string, which lasts as long as the statement.
+            let text = if text.is_null() { BLOB } else { unsafe { CStr::from_ptr(text) } };
+            let key = groups::key_of(normalized(text.to_bytes()).map(u64::from));
+            _ = groups.add(Group { key, count: 1, bytes: bytes.into(), example: text.to_bytes() });
+        }
+    }
+    groups.into_iter().for_each(|groups| keep_heaviest(row, groups));
+    Some((count, total))
 }
 
 #[inline(never)]

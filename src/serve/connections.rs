@@ -30,6 +30,9 @@ pub fn start(served: &'static Served) {
     if !served.has_mutexes() {
         current::let_threads_own();
     }
+    if !served.setup.hears_of_caches.get() {
+        totals::note_uncounted_connection();
+    }
     served.setup.has_extension.store(false, Relaxed);
 }
 
@@ -42,8 +45,7 @@ pub fn track(served: &Served) {
 /// Where SQLite counts, our entry in its list would show in its figures, which a mere report must not change.
 fn can_confirm(served: &Served) -> bool {
     let extras = served.sqlite.extras;
-    let is_asked_for = table::connection_limit() > 0 || trace::INCLUDES_SQL.load(Relaxed);
-    let is_worth_it = served.is_uncounted() || is_asked_for || settings::get().has_stats_file;
+    let is_worth_it = served.is_uncounted() || settings::get().names_connections();
     served.setup.hears_of_caches.get() && extras.auto_extension.is_some() && extras.db_mutex.is_some() && is_worth_it
 }
 
@@ -80,7 +82,6 @@ fn confirm_new_mutex(served: &Served) {
 }
 
 /// The thread is opening a database whose cache other connections may share, and may have made already.
-#[cold]
 pub fn sharing_cache(served: &Served) {
     confirm_new_mutex(served);
     current::connections().for_each(|row| row.may_share_cache.store(true, Relaxed));

@@ -8,7 +8,6 @@ use crate::allocator::threads;
 use crate::ffi::PageCacheMethods;
 use crate::ledger::{PARTS, Part};
 use crate::os::stderr;
-use crate::owners::table;
 use crate::pagecache::counters;
 use crate::pagecache::native::methods;
 use crate::pagecache::pool::reclaim;
@@ -111,12 +110,8 @@ pub fn choose(served: &'static Served, original: PageCacheMethods) {
         is_default && served.is_uncounted() && served.is_permanent.load(Acquire) && !sqlite.manages_memory;
     let has_mutexes = served.has_mutexes();
     let inner = Inner::new(&original, choices.buffer_slot, is_lendable && has_mutexes);
-    let inner = inner.filter(|_| {
-        served.is_uncounted()
-            || settings::get().caps.soft > 0
-            || table::connection_limit() > 0
-            || settings::get().has_stats_file
-    });
+    let inner =
+        inner.filter(|_| served.is_uncounted() || settings::get().caps.soft > 0 || settings::get().names_connections());
     let can_wrap = inner.is_some();
     served.setup.hears_of_caches.set(is_ours || can_wrap);
     // SAFETY: no cache is live, so nothing refers to the old value.

@@ -42,23 +42,45 @@ pub fn init(served: &Served) -> c_int {
 ///
 /// # Safety
 /// As for that.
+#[inline(always)]
 pub unsafe fn allocate_mutex(served: &'static Served, kind: c_int) -> *mut c_void {
-    let is_recursive = kind == SQLITE_MUTEX_RECURSIVE;
+    // SAFETY: SQLite's call, passed on. It asks for a static mutex in nearly every transaction.
+    unsafe {
+        match kind {
+            SQLITE_MUTEX_RECURSIVE => allocate_recursive_mutex(served),
+            SQLITE_MUTEX_STATIC_OPEN => allocate_mutex_for_sharing(served),
+            _ => mutexes::allocate(served, kind),
+        }
+    }
+}
+
+/// # Safety
+/// As for `xMutexAlloc`.
+#[inline(never)]
+unsafe fn allocate_mutex_for_sharing(served: &Served) -> *mut c_void {
+    connections::sharing_cache(served);
+    // SAFETY: SQLite's call, passed on.
+    unsafe { mutexes::allocate(served, SQLITE_MUTEX_STATIC_OPEN) }
+}
+
+/// # Safety
+/// As for `xMutexAlloc`.
+#[inline(never)]
+unsafe fn allocate_recursive_mutex(served: &'static Served) -> *mut c_void {
     match served.phase.get() {
-        Phase::Starting if is_recursive => {
+        Phase::Starting => {
             mutexes::identify(served);
             settle(served);
         }
-        Phase::Stalled if is_recursive => {
+        Phase::Stalled => {
             served.phase.set(Phase::Settled);
             page_cache::hook(served);
         }
-        Phase::Running if kind == SQLITE_MUTEX_STATIC_OPEN => connections::sharing_cache(served),
         _ => {}
     }
     // SAFETY: SQLite's call, passed on.
-    let mutex = unsafe { mutexes::allocate(served, kind) };
-    if is_recursive && !mutex.is_null() {
+    let mutex = unsafe { mutexes::allocate(served, SQLITE_MUTEX_RECURSIVE) };
+    if !mutex.is_null() {
         connections::mutex_made(served, mutex);
     }
     mutex

@@ -67,6 +67,11 @@ const TOO_SMALL: u64 = 16 << 10;
 const LIKE_A_PRAGMA: u64 = 1 << 20;
 
 impl Settings {
+    /// Whether more than a mere report depends on knowing the connections.
+    pub fn names_connections(&self) -> bool {
+        table::connection_limit() > 0 || trace::INCLUDES_SQL.load(Relaxed) || self.has_stats_file
+    }
+
     /// Whether the variables ask for owners to be tracked, once a SQLite starts.
     pub fn wants_owners(&self) -> bool {
         let is_shown = self.report.is_some() || self.has_stats_file;

@@ -22,6 +22,7 @@
 #pragma weak sqalloc_trim
 #pragma weak sqalloc_connection_limit
 #pragma weak sqalloc_get_owners
+#pragma weak sqalloc_get_statements
 #pragma weak sqalloc_last_refusal
 #pragma weak sqalloc_budget_new
 #pragma weak sqalloc_budget_enter

@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+import contextlib
+import fcntl
 import os
 import pty
+import re
 import select
 import signal
+import struct
 import subprocess
+import sys
 import termios
 from pathlib import Path
 from typing import Any
@@ -42,17 +47,18 @@ def test_prometheus_reads_the_same_figures_and_names() -> None:
     for owner in row.pop("connections"):
         del owner["limit"], owner["open"]
         assert_exported(owner, "sqalloc_connection_", labels | {key: owner.pop(key) for key in ("kind", "database")})
-    del row["backend"], row["last_refusal"], row["uncovered"]
+    del row["backend"], row["last_refusal"], row["uncovered"], row["heaviest_statements"]
     assert_exported(row, "sqalloc_", labels)
 
 
-def wait_for(terminal: int, text: str) -> None:
-    """Reads until a screen has the text."""
+def wait_for(terminal: int, text: str) -> str:
+    """Reads until a screen has the text, and returns what it read."""
     seen = b""
     while text.encode() not in seen:
         assert seen.count(b"PROGRAM") < PATIENCE, seen
         assert select.select([terminal], [], [], PATIENCE)[0], seen
         seen += os.read(terminal, 4096)
+    return seen.decode(errors="replace")
 
 
 def test_watch_picks_up_a_new_process() -> None:
@@ -66,6 +72,27 @@ def test_watch_picks_up_a_new_process() -> None:
             watch.terminate()
     os.close(terminal)
     os.close(screen)
+
+
+def test_watch_has_a_clock_totals_and_a_hint_and_keeps_the_names_in_80_columns() -> None:
+    terminal, screen = pty.openpty()
+    fcntl.ioctl(screen, termios.TIOCSWINSZ, struct.pack("4H", 24, 80, 0, 0))
+    Path("idle.py").write_text(INSTALLED + "print(flush=True)\ninput()")
+    command = ["sqalloc", "--stats-file=.", sys.executable, "idle.py"]
+    with contextlib.ExitStack() as stack:
+        for _ in range(2):
+            idle = stack.enter_context(subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE))
+            stack.callback(idle.kill)
+            assert idle.stdout
+            assert idle.stdout.readline() == b"\n"
+        stack.callback(stack.enter_context(subprocess.Popen(["sqalloc", "--watch", "."], stdout=screen)).terminate)
+        seen = wait_for(terminal, ":memory:")
+    os.close(terminal)
+    os.close(screen)
+    totals = r"\d\d:\d\d:\d\d  q quits  2 running: 2(\.\d)? MiB in use, [\d.]+ MiB held, 2 connections"
+    assert re.search(totals, seen), seen
+    assert "STATEMENTS" in seen
+    assert "idle.py" in seen
 
 
 @pytest.mark.parametrize("ending", ["q", signal.SIGINT, signal.SIGTERM])
