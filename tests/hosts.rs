@@ -73,6 +73,8 @@ fn small_stack() {
         for backend in ["heap", "system", "fixed"] {
             Program::build(HOSTS, route).run(&["small_stack"]).env("SQALLOC_BACKEND", backend).ok();
         }
+        let (folder, run) = (Scratch::default(), Program::build(HOSTS, route).run(&["small_stack"]));
+        run.env("SQALLOC_STATS_FILE", &folder.0).env("SQALLOC_TRACE_SQL", "1").ok();
     }
 }
 

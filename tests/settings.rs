@@ -133,8 +133,11 @@ fn the_text_report() {
 
 #[test]
 fn the_text_report_says_when_more_memory_would_help() {
+    if !kit::has_tool(&["sqlite3", "--version"]) {
+        return;
+    }
     let report = |sql: &str| {
-        let run = Program::build("tests/c/daemon.c", Route::PreloadedSymbolic).run(&["a.db", sql]);
+        let run = Run::new(&["sqlite3", "a.db", sql]).preloaded();
         run.env("SQALLOC_STATS", "1").env("SQALLOC_OWNERS", "").env("SQALLOC_HARD_LIMIT", "4M").finish().stderr
     };
     let refused = report("SELECT randomblob(9000000)");

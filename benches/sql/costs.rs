@@ -3,6 +3,7 @@
 use crate::sections::{Section, Setup};
 use crate::table::row;
 use kit::workload::{self, Contender, Job, middle_half};
+use kit::{Run, Sqlite};
 
 const WORKLOADS: [&str; 5] = ["prepare", "json", "wal", "cache", "scans"];
 
@@ -39,4 +40,30 @@ pub fn costs(setup: &Setup) -> Section {
         row("peak MiB, 1,000 open", crowds.iter().map(|one| format!("{:.1}", one.peak()))),
     ];
     Section::new(&[times, opening], &[spreads])
+}
+
+const COUNTERS: [Contender; 3] = [
+    Contender::Sqalloc,
+    Contender::SqallocWith("with owners tracked", "SQALLOC_OWNERS", "1"),
+    Contender::SqallocWith("with SQL traced", "SQALLOC_TRACE_SQL", "1"),
+];
+const LEAKS: [(&str, &str); 3] = [("10000", "10,000"), ("100000", "100,000"), ("1000000", "1,000,000")];
+
+/// Counting statements costs the most in a loop that does nothing but leak them.
+pub fn leak(setup: &Setup) -> Section {
+    let measured = LEAKS.map(|(count, _)| {
+        eprintln!("leak, {count}");
+        let words = [workload::program("leak", Sqlite::FastNoLookaside), count.into(), setup.scale.to_string().into()];
+        workload::measure(|| Run::new(&words), &COUNTERS, setup.rounds)
+    });
+    let table = |label: &str, key: &str, unit: f64| {
+        let rows = COUNTERS.iter().enumerate().map(|(index, setting)| {
+            row(setting.name(), measured.iter().map(|each| format!("{:.1}", each[index].median(key) * unit)))
+        });
+        [row(label, LEAKS.map(|(_, count)| count))].into_iter().chain(rows).collect()
+    };
+    Section::new(
+        &[table("µs a statement, in a leak of", "mean", 1e6), table("ms for the worst call", "worst", 1e3)],
+        &[],
+    )
 }

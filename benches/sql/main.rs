@@ -20,7 +20,7 @@ use std::{env, fs, process};
 type Measure = fn(&Setup) -> Section;
 
 /// Each has a name, and a number of rounds that `--rounds` replaces.
-const SECTIONS: [(&str, Measure, usize); 12] = [
+const SECTIONS: [(&str, Measure, usize); 13] = [
     ("pool", pool::pool, 5),
     ("one-pass", one_pass::one_pass, 9),
     ("limits", pool::limits, 5),
@@ -30,6 +30,7 @@ const SECTIONS: [(&str, Measure, usize); 12] = [
     ("against-stock", sweep::against_stock, 15),
     ("idle", sections::idle, 1),
     ("costs", costs::costs, 11),
+    ("leak", costs::leak, 5),
     ("fence", sections::fence, 7),
     ("fixed", sections::fixed, 1),
     ("preload", sections::preload, 7),

@@ -23,7 +23,7 @@ NOT_SIZES += ["8i", "%", "101%", "12,5%", "25%%", "25M%"]
 def test_the_snapshot_has_the_headers_fields_in_order() -> None:
     header = (CHECKOUT / "include/sqalloc.h").read_text()
     struct = header.split("typedef struct sqalloc_stats {")[1].split("} sqalloc_stats;")[0]
-    assert [field.name for field in dataclasses.fields(sqalloc.Stats)] == re.findall(r"uint64_t (\w+);", struct)
+    assert [field.name for field in dataclasses.fields(sqalloc.Stats)] == re.findall(r"int64_t (\w+);", struct)
 
 
 @pytest.mark.parametrize("text", SIZES)

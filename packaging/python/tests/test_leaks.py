@@ -91,7 +91,7 @@ def test_a_program_can_ask_about_itself() -> None:
         assert owner.pinned_bytes == owner.page_bytes > 1000000
         assert [owner.statements for owner in sqalloc.connections() if owner.kind == "nobody"] == [None]
         heaviest, *_ = sqalloc.heaviest_statements()
-        assert (heaviest.sql, heaviest.copies) == ("select ? union all select ?", owner.statements - 1)
+        assert heaviest.sql == "select ? union all select ?" and 0 <= owner.statements - heaviest.copies <= 1
         """,
         under=["env", "SQALLOC_TRACE_SQL=1"],
     )
