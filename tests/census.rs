@@ -5,6 +5,8 @@ use std::fs;
 
 const CASES: &str = "tests/c/census.c";
 const ARMORED: Sqlite = Sqlite::With(&["-O0", "-DSQLITE_ENABLE_API_ARMOR"]);
+const TRACED: (&str, &str) = ("SQALLOC_TRACE_SQL", "1");
+const UNTRACED: (&str, &str) = ("SQALLOC_TRACE_SQL", "0");
 const LEAKED: &str = "insert into counters values (?, ?)";
 
 /// The report does not turn tracking on here, so each case shows that its own settings do.
@@ -71,10 +73,10 @@ struct Remains {
     metrics: String,
 }
 
-fn killed_after(route: Route, words: &[&str], traces_sql: &str) -> Remains {
+fn killed_after(route: Route, words: &[&str], (name, value): (&str, &str)) -> Remains {
     let folder = Scratch::default();
     let run = run(route, words).env("SQALLOC_OWNERS", "").env("SQALLOC_STATS_FILE", &folder.0);
-    let outcome = run.env("SQALLOC_TRACE_SQL", traces_sql).env("KILLED_AT_END", "1").finish();
+    let outcome = run.env(name, value).env("KILLED_AT_END", "1").finish();
     assert!(outcome.status.code().is_none() && outcome.stderr.is_empty(), "{outcome:#?}");
     let show = |form| launch(&[form, folder.0.to_str().unwrap()]).ok();
     let row = show("--show=json").json();
@@ -88,14 +90,14 @@ fn contains(bytes: &[u8], text: &str) -> bool {
 
 #[test]
 fn leaked_statements_outlast_a_kill_and_their_sql_is_written_only_on_request() {
-    let Remains { bytes, row, table, .. } = killed_after(Route::PreloadedSymbolic, &["leaks_statements", "0"], "1");
+    let Remains { bytes, row, table, .. } = killed_after(Route::PreloadedSymbolic, &["leaks_statements", "0"], TRACED);
     let (owner, copies) = (&row["connections"][0], row["heaviest_statements"][0]["copies"].as_u64().unwrap());
     assert!((17_500..=20_000).contains(&copies) && owner["statements"] == copies, "{row}");
     assert!(owner["statement_bytes"].as_u64() > Some(15 << 20) && owner["schema_bytes"].as_u64() > Some(0), "{row}");
     let note = format!("{},{:03} × {LEAKED}, ", copies / 1000, copies % 1000);
     assert!(table.contains(&note) && table.ends_with(" MiB\n") && !contains(&bytes, "secret"), "{table}");
 
-    let Remains { bytes, row, .. } = killed_after(Route::PreloadedSymbolic, &["leaks_statements", "0"], "0");
+    let Remains { bytes, row, .. } = killed_after(Route::PreloadedSymbolic, &["leaks_statements", "0"], UNTRACED);
     assert!(row["connections"][0]["statements"].as_u64() > Some(17_500) && !contains(&bytes, "counters"), "{row}");
     for format in ["1", "json"] {
         let run = run(Route::Replaced, &["leaks_statements", "0"]).env("SQALLOC_OWNERS", "");
@@ -107,7 +109,7 @@ fn leaked_statements_outlast_a_kill_and_their_sql_is_written_only_on_request() {
 
 #[test]
 fn leaked_connections_are_counted_and_so_are_the_rows_left_out() {
-    let Remains { row, table, metrics, .. } = killed_after(Route::Replaced, &["leaks_connections", "0"], "1");
+    let Remains { row, table, metrics, .. } = killed_after(Route::Replaced, &["leaks_connections", "0"], TRACED);
     assert!(row["open_connections"] == 100 && row["owners"] == 101, "{row}");
     let listed: u64 = row["connections"].as_array().unwrap().iter().map(|each| each["in_use"].as_u64().unwrap()).sum();
     let note = table.lines().find_map(|line| line.trim_start().strip_prefix("and 84 more rows with ")).expect(&table);
@@ -115,7 +117,7 @@ fn leaked_connections_are_counted_and_so_are_the_rows_left_out() {
     assert!((mebibytes - (row["in_use"].as_u64().unwrap() - listed) as f64 / f64::from(1 << 20)).abs() <= 0.05);
     assert!(!metrics.contains("sqalloc_open_connections{"), "an ended process has none: {metrics}");
 
-    let Remains { row, table, .. } = killed_after(Route::Replaced, &["leaks_connections", "1"], "1");
+    let Remains { row, table, .. } = killed_after(Route::Replaced, &["leaks_connections", "1"], TRACED);
     assert!(row["open_connections"] == 100 && row["connections"][0]["statements"].is_null(), "{row}");
     assert!(!table.contains("STATEMENTS") && !table.contains("more row"), "{table}");
 }
@@ -138,9 +140,12 @@ fn sql_stays_text() {
 
 #[test]
 fn the_rows_of_an_idle_process_agree() {
-    for (route, seed) in [Route::preloaded(), vec![Route::Replaced]].concat().repeat(2).into_iter().zip(0..) {
+    let endings = ["", "BEGIN; UPDATE counters SET a = -a; COMMIT", "PRAGMA cache_size = 1"];
+    for (route, ending) in Route::preloaded().into_iter().flat_map(|route| endings.map(|ending| (route, ending))) {
         for has_no_mutex in ["0", "1"] {
-            let Remains { row, .. } = killed_after(route, &["serves_and_idles", has_no_mutex, &seed.to_string()], "0");
+            // On this backend each page is a block of its own, and any of their frees may write the file.
+            let backend = ("SQALLOC_BACKEND", if ending.starts_with("PRAGMA") { "system" } else { "heap" });
+            let Remains { row, .. } = killed_after(route, &["serves_and_idles", has_no_mutex, ending], backend);
             let owners = row["connections"].as_array().unwrap();
             let sum = |name: &str| owners.iter().filter_map(|owner| owner[name].as_u64()).sum::<u64>();
             let open = owners.iter().filter(|owner| owner["open"] == true && owner["kind"] != "nobody").count();

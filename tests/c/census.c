@@ -99,17 +99,16 @@ static void leaks_connections(void) {
   for (int i = 0; i < 100; i++) prepare(open_with("a.db", flags()), "SELECT '\x1b[2J', 1 AS [\x1b[2J\"\\\xff]");
 }
 
-/* The second argument is a seed. There are enough requests to use up the file's allowances. */
+/* There are enough requests to use up the file's allowances. The second argument is what the process does last. */
 static void serves_and_idles(void) {
-  uint64_t random = (uint64_t)atoi(arguments[1]);
   sqlite3 *kept = open_with("kept.db", flags());
   add_rows(kept);
-  for (int request = 0; request < 600; request++) {
+  for (int request = 0; request <= 600; request++) {
     sqlite3 *db = open_with("kept.db", flags());
-    run_sql(db, "SELECT sum(a) FROM (SELECT a FROM counters LIMIT %d)", next_random(&random) % 200);
+    run_sql(db, "SELECT sum(a) FROM (SELECT a FROM counters LIMIT %d)", request < 600 ? request % 50 : 1000);
     OK(sqlite3_close(db));
   }
-  run_sql(kept, "BEGIN; UPDATE counters SET a = -a; COMMIT; PRAGMA cache_size = %d", next_random(&random) % 8);
+  OK(try_sql(kept, arguments[1]));
 }
 
 #ifndef STOCK
