@@ -32,7 +32,17 @@ cases!(on_our_routes =>
     a_released_programs_struct_is_filled_as_before
 );
 
-cases!(beside_stock => closing_in_any_order_logs_nothing, a_call_does_not_wait_for_a_shared_cache);
+cases!(beside_stock =>
+    closing_in_any_order_logs_nothing,
+    a_call_does_not_wait_for_a_shared_cache,
+    a_small_stack_need_not_hold_the_schema,
+    a_wrappers_mutex_still_locks
+);
+
+#[test]
+fn a_count_that_is_put_off_is_not_shown_as_a_small_one() {
+    run(Route::Replaced, &["a_count_that_is_put_off_is_not_shown_as_a_small_one"]).env(TRACED.0, TRACED.1).ok();
+}
 
 #[test]
 fn the_heaviest_statements_are_grouped_over_all_connections() {

@@ -14,18 +14,23 @@ const FEW_OWNERS: usize = 64;
 /// It then waits for the use to move by this much for each owner, or for this long.
 const MOVE_FOR_EACH: u64 = 1024;
 const LISTING_MILLIS: u64 = 100;
-/// With more than this many, not even the opening or closing of a connection has them listed.
-const MANY_OWNERS: usize = 1024;
+/// A change of the totals has them listed at once, while an allowance of rows to look at lasts. Each millisecond adds to it.
+const ROWS_AT_MOST: u64 = 100_000;
+const ROWS_A_MILLISECOND: u64 = 50;
 
 /// Room for a record and what it is made from, which are too large for a small stack.
 pub struct Gatherer {
     draft: Draft,
     heaviest: [Owner; OWNERS],
     statements: [Statement; STATEMENTS],
-    /// How many owners there were at the last listing, how much was in use, and when the next is due.
+    /// How many owners there were at the last listing, how much was in use, how many connections were open, and
+    /// when the next is due.
     owners: usize,
     listed_use: u64,
+    listed_connections: u64,
     list_at: u64,
+    /// When that allowance will be full again.
+    rows_refilled_at: u64,
 }
 
 impl Gatherer {
@@ -35,7 +40,9 @@ impl Gatherer {
         statements: [Statement::NONE; _],
         owners: 0,
         listed_use: 0,
+        listed_connections: 0,
         list_at: 0,
+        rows_refilled_at: 0,
     };
 
     /// Has the next record list the owners anew.
@@ -43,9 +50,10 @@ impl Gatherer {
         self.list_at = 0;
     }
 
-    /// The same for a change that may come once for each owner.
-    pub fn forget_few_owners(&mut self) {
-        if self.owners <= MANY_OWNERS {
+    /// The same within the allowance, for a change that may come once for each owner.
+    pub fn note_change(&mut self, now: u64) {
+        if self.rows_refilled_at.saturating_sub(now) < ROWS_AT_MOST / ROWS_A_MILLISECOND {
+            self.rows_refilled_at = self.rows_refilled_at.max(now) + self.owners as u64 / ROWS_A_MILLISECOND;
             self.forget_owners();
         }
     }
@@ -56,17 +64,21 @@ impl Gatherer {
         let includes_sql = trace::INCLUDES_SQL.load(Relaxed);
         self.draft.start(&Summary { pid: pid.into(), program: process::program(), backend, figures }, includes_sql);
         self.add_refusal();
+        let open_connections = stats.open_connections();
         let has_moved = stats.in_use.abs_diff(self.listed_use) >= self.owners as u64 * MOVE_FOR_EACH;
         if self.owners <= FEW_OWNERS || has_moved || now >= self.list_at {
             self.owners = listing::heaviest((stats.in_use, stats.page_bytes), &mut self.heaviest);
             (self.listed_use, self.list_at) = (stats.in_use, now + LISTING_MILLIS);
+            self.listed_connections = open_connections.unwrap_or(0);
             if includes_sql {
                 self.statements.fill(Statement::NONE);
                 self.statements.iter_mut().zip(statements::heaviest()).for_each(|(place, each)| *place = each);
             }
         }
-        self.draft.set_counts(&Counts { open_connections: stats.open_connections(), owners: self.owners as u64 });
-        self.add_owners();
+        let opened_since = open_connections.map_or(0, |open| open as i64 - self.listed_connections as i64);
+        let owners = (self.owners as u64).saturating_add_signed(opened_since).max(self.owners.min(OWNERS) as u64);
+        self.draft.set_counts(&Counts { open_connections, owners });
+        self.add_owners(stats);
         for each in self.statements.iter().take_while(|each| each.copies > 0) {
             self.draft.add_statement(&record::Statement { copies: each.copies, bytes: each.bytes, sql: each.sql() });
         }
@@ -74,10 +86,14 @@ impl Gatherer {
         self.draft.finish()
     }
 
-    fn add_owners(&mut self) {
+    /// The rows were read at another moment than the process's figures, but must not add up to more.
+    fn add_owners(&mut self, stats: &Stats) {
+        let mut bytes_left = stats.in_use;
         for owner in self.heaviest.iter().take(self.owners).copied().chain(listing::ended()).take(OWNERS) {
             let Owner { in_use, page_bytes, peak, refusals, limit, is_open, kind, .. } = owner;
-            let figures = [in_use, page_bytes, peak, refusals, limit, is_open.into()];
+            let in_use = in_use.min(bytes_left);
+            bytes_left -= in_use;
+            let figures = [in_use, page_bytes.min(in_use), peak, refusals, limit, is_open.into()];
             let parts = owner.parts().map(|(_, part)| part);
             self.draft.add_owner(&record::Owner { kind: kind.name().as_bytes(), figures, name: owner.name(), parts });
         }

@@ -123,7 +123,7 @@ fn write(event: Event) {
     DUE_AT.store(due.at, Relaxed);
     match event {
         Event::Booked => {}
-        Event::Changed => gatherer.forget_few_owners(),
+        Event::Changed => gatherer.note_change(now),
         _ => gatherer.forget_owners(),
     }
     keeper.store(gatherer.record(pid, now, &stats));

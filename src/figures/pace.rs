@@ -5,8 +5,8 @@
 //! values comes to rest on its low side: a fall is still written, but a rise only if it goes higher than this
 //! period has seen. A new peak is always written, since a kill may follow.
 //!
-//! The owners' totals follow the same rule, with an allowance of their own. So a connection that has closed never
-//! stays in the file.
+//! The owners' totals follow the same rule, with an allowance of their own. So a connection that has closed does
+//! not stay in the file, unless it is one among hundreds.
 
 use crate::ledger::WINDOW;
 use crate::owners::totals::{TOTALS, Totals};
@@ -17,9 +17,10 @@ const REFILL: u64 = 20;
 const FULL: u64 = 500;
 /// The same for the totals, which change with each connection and most transactions.
 const TOTALS_REFILL: u64 = 2;
-const TOTALS_FULL: u64 = 256;
+const TOTALS_FULL: u64 = 1000;
 /// When the allowance is spent, a change of less than the use divided by this is passed over.
 const COARSENESS: i64 = 32;
+const TOTALS_COARSENESS: i64 = 128;
 
 /// The next write is due when the use leaves this range, or at this time.
 pub struct Due {
@@ -71,7 +72,8 @@ impl Pace {
         self.total_changes = TOTALS_FULL.min(self.total_changes + u64::from(is_for_them));
         self.highest_totals = core::array::from_fn(|index| self.highest_totals[index].max(totals[index]));
         let at = if self.total_changes < TOTALS_FULL { 0 } else { self.period_end };
-        TotalsDue { below: totals, above: self.highest_totals, at }
+        let below = totals.map(|total| total - total / TOTALS_COARSENESS);
+        TotalsDue { below, above: self.highest_totals.map(|highest| highest + highest / TOTALS_COARSENESS), at }
     }
 
     pub fn admits_refusal(&mut self, now: u64) -> bool {

@@ -39,4 +39,4 @@ mod thread_local;
 pub(crate) use platform::sections::at_load_and_exit;
 
 /// How many words each thread has; see [`tls`].
-const THREAD_WORDS: usize = 18;
+const THREAD_WORDS: usize = 21;

@@ -11,6 +11,14 @@ pub fn may_have_others() -> bool {
     }
 }
 
+/// The bytes of stack that the caller has left. It is 0 if that is not known, as on a coroutine's own stack. It may call
+/// `malloc`.
+pub fn stack_left() -> usize {
+    let stack = super::platform::thread::stack();
+    let here = (&raw const stack).addr();
+    if stack.contains(&here) { here - stack.start } else { 0 }
+}
+
 /// Waits for another thread to finish something short.
 #[derive(Default)]
 pub struct Backoff(Cell<u32>);

@@ -10,7 +10,7 @@ pub struct Word<const INDEX: usize>(());
 pub const ACCOUNT: Word<0> = Word(());
 pub const EXITED: Word<1> = Word(());
 pub const LAST_REQUEST: Word<2> = Word(());
-pub const OWN_CALL: Word<3> = Word(());
+pub const SETS_LIMITS: Word<3> = Word(());
 pub const LOCKS_HELD: Word<4> = Word(());
 pub const FORKS: Word<5> = Word(());
 pub const URGENCY: Word<6> = Word(());
@@ -25,6 +25,11 @@ pub const BUDGET: Word<14> = Word(());
 pub const OWN_ROW: Word<15> = Word(());
 pub const PART: Word<16> = Word(());
 pub const NEW_MUTEX: Word<17> = Word(());
+pub const ASKED_MUTEX: Word<18> = Word(());
+#[cfg(os_layer = "linux")]
+pub const STACK_BOTTOM: Word<19> = Word(());
+#[cfg(os_layer = "linux")]
+pub const STACK_TOP: Word<20> = Word(());
 
 impl<const INDEX: usize> Word<INDEX> {
     #[inline(always)]

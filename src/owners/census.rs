@@ -10,10 +10,12 @@ use core::sync::atomic::Ordering::Relaxed;
 /// Stands for a figure that could not be had.
 pub const SQALLOC_UNKNOWN: i64 = -1;
 /// While a count is put off, it is considered again after this many calls.
-const CALLS_BETWEEN_LOOKS: u32 = 256;
+const CALLS_BETWEEN_LOOKS: u32 = 128;
+/// The last count is shown meanwhile, unless this much more could be hiding behind it.
+const MOST_UNCOUNTED: i64 = 256 << 10;
 
 /// Each may be unknown.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub struct Findings {
     pub statements: i64,
     pub statement_bytes: i64,
@@ -32,6 +34,8 @@ pub struct Census {
     schema_bytes: AtomicI64,
     /// How many of those bytes another owner had paid for, at least.
     paid_by_others: AtomicI64,
+    /// The bytes beside its pages above which all this is out of date.
+    valid_up_to: AtomicI64,
 }
 
 /// The part that is for the holder of the connection's mutex: when to look at the [`Schedule`].
@@ -49,19 +53,36 @@ impl Census {
             statement_bytes: AtomicI64::new(SQALLOC_UNKNOWN),
             schema_bytes: AtomicI64::new(SQALLOC_UNKNOWN),
             paid_by_others: AtomicI64::new(0),
+            valid_up_to: AtomicI64::new(i64::MAX),
         }
     }
 
-    /// For a connection that has `unpaged` bytes beside its pages.
-    pub fn set(&self, Findings { statements, statement_bytes, schema_bytes }: Findings, unpaged: i64) {
+    /// For a connection that has `unpaged` bytes beside its pages. Returns whether they are news.
+    pub fn set(&self, findings: Findings, unpaged: i64) -> bool {
+        let Findings { statements, statement_bytes, schema_bytes } = findings;
+        let is_news = findings != self.get(unpaged);
         totals::add(Total::Statements, statements.max(0) - self.statements.swap(statements, Relaxed).max(0));
         self.statement_bytes.store(statement_bytes, Relaxed);
         self.schema_bytes.store(schema_bytes, Relaxed);
         self.paid_by_others.store((statement_bytes.max(0) + schema_bytes.max(0) - unpaged).max(0), Relaxed);
+        is_news
     }
 
-    /// The same for now. Memory may have been freed since the count, and the parts must not be more than the whole.
+    /// Notes by how much the connection has risen past the level at which a count was due; 0 if none is put off.
+    pub fn set_overdue(&self, excess: i64, unpaged: i64) {
+        self.valid_up_to.store(if excess > 0 { unpaged - excess + MOST_UNCOUNTED } else { i64::MAX }, Relaxed);
+    }
+
+    pub fn is_valid(&self, unpaged: i64) -> bool {
+        unpaged <= self.valid_up_to.load(Relaxed)
+    }
+
+    /// For a connection that now has `unpaged` bytes. Some may have been freed since the count, and the parts must not be
+    /// more than the whole.
     pub fn get(&self, unpaged: i64) -> Findings {
+        if !self.is_valid(unpaged) {
+            return Findings::UNKNOWN;
+        }
         let most = unpaged.max(0).saturating_add(self.paid_by_others.load(Relaxed));
         let schema_bytes = self.schema_bytes.load(Relaxed).min(most);
         let statement_bytes = self.statement_bytes.load(Relaxed).min(most - schema_bytes.max(0));

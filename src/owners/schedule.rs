@@ -12,6 +12,8 @@ const STEP_SHARE: i64 = 8;
 const PRICE: u64 = 256;
 /// So many nanoseconds may be owed, which is for counts of two milliseconds.
 const CREDIT: u64 = 2_000_000 * PRICE;
+/// A connection waits no longer than this for its next count, or than its last one alone takes to pay for.
+const LONGEST_WAIT: u64 = 10_000_000_000;
 /// A connection that has this much beside a schema like its predecessor's is counted, whatever that one owed.
 const LARGE: i64 = 1 << 20;
 
@@ -68,7 +70,8 @@ impl Schedule {
         let price = (end - start).saturating_mul(PRICE);
         // A leak that was counted must not keep the next connection waiting for long.
         self.row_paid_at = self.row_paid_at.max(end).saturating_add(price).min(end + 2 * CREDIT);
-        self.own_paid_at = self.own_paid_at.max(end).saturating_add(price.saturating_mul(connections.max(1)));
+        let own_paid_at = self.own_paid_at.max(end).saturating_add(price.saturating_mul(connections.max(1)));
+        self.own_paid_at = own_paid_at.min(end.saturating_add(LONGEST_WAIT.max(price)));
     }
 }
 
@@ -134,6 +137,14 @@ mod tests {
         let (mut thread, mut schedule) = (Thread::default(), Schedule::NEW);
         [0, 100 * MIB, 0].into_iter().for_each(|sort| thread.call(&mut schedule, 200 * KIB, sort));
         thread.leak(&mut schedule, 5 * MIB);
+    }
+
+    #[test]
+    fn a_second_leak_is_found_within_ten_seconds() {
+        let (mut thread, mut schedule) = (Thread { connections: 100, ..Thread::default() }, Schedule::NEW);
+        thread.leak(&mut schedule, 30 * MIB);
+        thread.call(&mut schedule, KIB, 0);
+        assert!(!schedule.is_due(20 * MIB, thread.now) && schedule.is_due(20 * MIB, thread.now + LONGEST_WAIT));
     }
 
     #[test]

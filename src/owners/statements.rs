@@ -80,7 +80,7 @@ pub fn clear(row: &Row) {
 /// Those of all connections together, the heaviest first.
 pub fn heaviest() -> impl Iterator<Item = Statement> {
     let mut groups = Groups::new();
-    for row in table::rows().filter(|row| has_list(row)) {
+    for row in table::rows().filter(|row| has_list(row) && row.census.is_valid(row.unpaged())) {
         let with_row = |&Group { key, count, bytes, .. }: &Group<name::Text>| Group { key, count, bytes, example: row };
         let kept = with_list(row, |list| list.each_ref().map(|group| group.as_ref().map(with_row)));
         kept.into_iter().flatten().flatten().for_each(|group| _ = groups.add(group));

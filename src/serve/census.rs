@@ -1,15 +1,15 @@
 //! Asks a connection what its memory is, as the thread that holds it is about to leave its last call.
 //!
-//! Any other thread could make the same calls a moment later, with two exceptions. The call that is ending may have
-//! closed the connection, which then has no main database. And measuring the schema waits for the other users of a
-//! shared cache, so that figure is left out there.
+//! Any other thread could make the same calls a moment later, unless the call that is ending has closed the connection,
+//! which then has no main database. The schema is left out where measuring it could harm this thread: it waits for the
+//! other users of a shared cache, and recurses through every stored expression.
 
 use super::normalize::normalized;
-use super::own_call::{self, OwnCall};
+use super::own_call;
 use super::sqlite::Extras;
 use crate::allocator::watch::{self, Event};
 use crate::ffi::{SQLITE_DBSTATUS_SCHEMA_USED, SQLITE_OK, SQLITE_STMTSTATUS_MEMUSED};
-use crate::os::clock;
+use crate::os::{clock, thread};
 use crate::owners::census::{Findings, SQALLOC_UNKNOWN, Trigger};
 use crate::owners::row::Row;
 use crate::owners::statements::{self, Heaviest};
@@ -21,6 +21,8 @@ use core::{iter, ptr};
 
 /// Blob handles are listed as statements, but have no text.
 const BLOB: &CStr = c"(an open blob)";
+/// Enough for an expression as deep as SQLite allows, in a build that is not optimized.
+const STACK_FOR_SCHEMA: usize = 96 << 10;
 
 /// Counts if that is due, and sets the trigger again.
 ///
@@ -34,16 +36,20 @@ pub unsafe fn look(extras: &Extras, row: &Row, trigger: &Trigger, level: i64) {
         return trigger.set_never();
     }
     let (mut schedule, level, start) = (trigger.schedule.get(), level.max(0), clock::nanos());
+    let mut is_news = false;
     if schedule.is_due(level, start)
         // SAFETY: the caller's promise.
         && let Some(findings) = unsafe { count(extras, row, db) }
     {
-        row.census.set(findings, row.unpaged());
+        is_news = row.census.set(findings, row.unpaged());
         schedule.note_count(level, start, clock::nanos().max(start), totals::open_connections().unwrap_or(1));
         trigger.schedule.set(schedule);
+    }
+    row.census.set_overdue(schedule.steady().map_or(0, |steady| level - steady.end()), row.unpaged());
+    trigger.set_by_schedule(level);
+    if is_news {
         watch::tell(Event::Changed);
     }
-    trigger.set_by_schedule(level);
 }
 
 /// `None` if the connection has closed. None of these functions allocates.
@@ -55,10 +61,11 @@ unsafe fn count(extras: &Extras, row: &Row, db: *mut c_void) -> Option<Findings>
     if unsafe { extras.db_filename?(db, c"main".as_ptr()) }.is_null() {
         return None;
     }
-    // SAFETY: the connection is open. Its own mutex is the only one that these calls take, so they can do without.
+    // SAFETY: the connection is open.
     let (statements, statement_bytes) =
-        own_call::run(OwnCall::Statements, || unsafe { count_statements(extras, row, db) })??;
-    let schema_bytes = extras.db_status.filter(|_| !row.may_share_cache.load(Relaxed)).and_then(|db_status| {
+        own_call::asking_under(row.mutex.load(Relaxed), || unsafe { count_statements(extras, row, db) })?;
+    let is_harmless = !row.may_share_cache.load(Relaxed) && thread::stack_left() >= STACK_FOR_SCHEMA;
+    let schema_bytes = extras.db_status.filter(|_| is_harmless).and_then(|db_status| {
         let (mut bytes, mut highwater) = (0, 0);
         // SAFETY: the connection is open, and both results are writable.
         let result = unsafe { db_status(db, SQLITE_DBSTATUS_SCHEMA_USED, &mut bytes, &mut highwater, 0) };

@@ -6,7 +6,7 @@
 //! mutex.
 
 use super::census;
-use super::own_call::{self, OwnCall};
+use super::own_call;
 use super::served::{Mode, Phase, Served};
 use crate::allocator::control::{self, Kind as Backend};
 use crate::allocator::relief::{self, Urgency};
@@ -295,7 +295,7 @@ fn copy_of(row: &Row) -> Option<&'static Served> {
 /// The thread holds the connection's mutex. These functions allocate nothing, and SQLite's list of statements is whole
 /// whenever it allocates.
 fn running_statement(row: &Row) -> Option<Running> {
-    own_call::run(OwnCall::Statements, || find_running_statement(row))?
+    own_call::asking_under(row.mutex.load(Relaxed), || find_running_statement(row))
 }
 
 fn find_running_statement(row: &Row) -> Option<Running> {

@@ -4,7 +4,7 @@
 //! whenever its malloc mutex is left.
 
 use super::limit_words::LimitWords;
-use super::own_call::{self, OwnCall};
+use super::own_call;
 use super::served::{Mode, Pages, Phase, Served};
 use super::sqlite::Sqlite;
 use crate::allocator::pressure;
@@ -40,7 +40,7 @@ pub fn note_shutdown(served: &Served) {
 /// start.
 fn as_own_call(served: &Served, work: impl FnOnce()) {
     if !matches!(served.phase.get(), Phase::Starting | Phase::Settled | Phase::Stalled) {
-        own_call::run(OwnCall::Limits, work);
+        own_call::setting_limits(work);
     }
 }
 
@@ -88,7 +88,7 @@ pub fn lower_the_alarm(served: &Served, shown_use: i64) {
 /// For a copy that is starting: gives it the limits that were set before it did, and reads those that it was built with.
 pub fn hand_over(served: &Served) {
     let setup = &served.setup;
-    own_call::run(OwnCall::Limits, || {
+    own_call::setting_limits(|| {
         if let (None, Some(counters), Some(module)) = (setup.limit_words.get(), setup.counters.get(), setup.module) {
             setup.limit_words.set(LimitWords::find(&served.sqlite, module, counters.address()));
         }

@@ -9,7 +9,7 @@
 //!
 //! While owners are tracked, the other mutexes tell us of [`connections`].
 
-use super::own_call::{self, OwnCall};
+use super::own_call;
 use super::served::{Mode, Replacement, Served};
 use super::{connections, limits, status};
 use crate::ffi::{MutexMethods, SQLITE_MUTEX_STATIC_LRU, SQLITE_MUTEX_STATIC_MEM, SQLITE_MUTEX_STATIC_PMEM};
@@ -135,7 +135,7 @@ unsafe extern "C" fn enter_watched(mutex: *mut c_void, served: &Served) {
 /// They are read before the malloc mutex is entered, so that no thread waits for the ledger while it holds that.
 #[inline(always)]
 fn memory_to_show(served: &Served) -> Option<status::Memory> {
-    if own_call::is(OwnCall::Limits) {
+    if own_call::is_setting_limits() {
         // When we set a limit, SQLite must not act on a use that it doesn't count.
         return Some(status::Memory::default());
     }
@@ -182,7 +182,7 @@ fn pass_on_changes(served: &Served, resets: u8, shown_use: i64) {
 /// As for `xMutexEnter`.
 #[inline(always)]
 pub unsafe fn enter_tracked(mutex: *mut c_void, served: &Served) {
-    if !own_call::is(OwnCall::Statements) {
+    if !own_call::is_asking_under(mutex) {
         // SAFETY: SQLite's call, passed on.
         unsafe { served.setup.mutexes.own_enter.get()(mutex) };
         connections::entered(served, mutex);
@@ -199,7 +199,7 @@ pub unsafe fn leave_tracked(mutex: *mut c_void, served: &Served) {
         // SAFETY: SQLite's call, passed on.
         unsafe { served.setup.mutexes.own_leave.get()(mutex) }
     }
-    if !own_call::is(OwnCall::Statements) {
+    if !own_call::is_asking_under(mutex) {
         let is_done = connections::try_leaving(served, mutex);
         // SAFETY: SQLite's call, passed on.
         unsafe { if is_done { served.setup.mutexes.own_leave.get()(mutex) } else { slowly(mutex, served) } }

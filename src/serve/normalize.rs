@@ -1,7 +1,7 @@
 //! A statement's text without its data: `?` stands for each literal, comments are gone, and one space stands for many.
 //!
 //! SQLite takes a word in double quotes for a string if it names no column, so such a word is kept only where a string
-//! can't stand. A PRAGMA takes even a bare word for its value, which may be a key.
+//! can't stand. In a few places it takes even a bare word for one, such as a PRAGMA's value, which may be a key.
 
 use core::iter;
 use memchr::memmem;
@@ -35,10 +35,10 @@ enum Clause {
     Into,
     /// After SET, and this deep in parentheses.
     Set(u32),
-    Pragma,
-    /// The rest of a PRAGMA, where even a bare word is data.
-    PragmaValue,
-    /// The rest of an ATTACH or a VACUUM, where INTO and AS are followed by a value.
+    /// A PRAGMA, a virtual table's declaration or a RAISE, up to its arguments; and from there on.
+    BeforeArguments,
+    Arguments,
+    /// The rest of an ATTACH or a VACUUM.
     Files,
 }
 
@@ -68,7 +68,8 @@ fn token(text: &[u8]) -> Option<(Kind, usize)> {
         [b'`', ..] => (Kind::Word, quoted_len(text)),
         [b'[', ..] => (Kind::Word, through(1, b"]")),
         [b'-' | b'+', ..] => (Kind::Sign, 1),
-        [first, ..] if is_in_word(first) || b"?:@#".contains(&first) => (Kind::Word, word()),
+        [b'$' | b':' | b'@' | b'#', ..] => (Kind::Word, parameter_len(text)),
+        [first, ..] if is_in_word(first) || first == b'?' => (Kind::Word, word()),
         _ => (Kind::Punctuation, 1),
     })
 }
@@ -80,6 +81,15 @@ fn quoted_len(text: &[u8]) -> usize {
         len = memchr::memchr(text[0], &text[len + 1..]).map_or(text.len(), |at| len + at + 2);
     }
     len
+}
+
+/// As in Tcl, a name may have colons, and end in anything at all in parentheses.
+fn parameter_len(text: &[u8]) -> usize {
+    let len = 1 + text[1..].iter().take_while(|&&byte| is_in_word(byte) || byte == b':').count();
+    match text[len..] {
+        [b'(', ..] => memchr::memchr(b')', &text[len..]).map_or(text.len(), |at| len + at + 1),
+        _ => len,
+    }
 }
 
 fn number_len(text: &[u8]) -> usize {
@@ -122,8 +132,16 @@ impl<'a> Normalizer<'a> {
         let is_qualified = self.follows(&["."]) || next_token(self.rest).is_some_and(|(_, next, _)| next == b".");
         let is_in_list = self.clause == Clause::Into && self.follows(&["(", ","])
             || self.clause == Clause::Set(0) && self.follows(&[","]);
-        let is_announced = self.follows(&BEFORE_A_NAME) && self.clause != Clause::Files && !self.is_in_comparison;
+        let is_announced = self.follows(&BEFORE_A_NAME) && !self.is_in_comparison;
         is_qualified || is_in_list || is_announced
+    }
+
+    fn may_be_a_bare_string(&self, word: &[u8]) -> bool {
+        match self.clause {
+            Clause::Arguments => true,
+            Clause::Files => !is_any(word, &["database", "as", "key", "into"]),
+            _ => self.follows(&["default"]) && !is_any(word, &["values"]),
+        }
     }
 
     fn expects_value(&self) -> bool {
@@ -135,13 +153,14 @@ impl<'a> Normalizer<'a> {
 
     fn clause_after(&self, token: &[u8]) -> Clause {
         match (self.clause, token) {
-            (Clause::Pragma, b"=" | b"(") | (Clause::PragmaValue, _) => Clause::PragmaValue,
-            (Clause::Pragma | Clause::Files, _) => self.clause,
+            (Clause::BeforeArguments, b"=" | b"(") | (Clause::Arguments, _) => Clause::Arguments,
+            (Clause::BeforeArguments | Clause::Files, _) => self.clause,
+            _ if is_any(token, &["pragma", "raise"]) => Clause::BeforeArguments,
+            _ if is_any(token, &["virtual"]) && self.follows(&["create"]) => Clause::BeforeArguments,
             (Clause::Into, b")") => Clause::Other,
             (Clause::Set(depth), b"(") => Clause::Set(depth.saturating_add(1)),
             (Clause::Set(depth), b")") => Clause::Set(depth.saturating_sub(1)),
             (Clause::Set(1..), _) | (_, [_]) => self.clause,
-            _ if is_any(token, &["pragma"]) => Clause::Pragma,
             _ if is_any(token, &["attach", "vacuum"]) => Clause::Files,
             _ if is_any(token, &["into"]) => Clause::Into,
             _ if is_any(token, &["set"]) => Clause::Set(0),
@@ -156,7 +175,7 @@ impl<'a> Normalizer<'a> {
         let (mut kind, text, rest) = next_token(self.rest)?;
         self.rest = rest;
         match kind {
-            Kind::Word | Kind::DoubleQuoted if self.clause == Clause::PragmaValue => kind = Kind::Literal,
+            Kind::Word | Kind::DoubleQuoted if self.may_be_a_bare_string(text) => kind = Kind::Literal,
             Kind::Word if is_any(text, &["null", "true", "false"]) && !self.follows(&["is", "not", "."]) => {
                 kind = Kind::Literal;
             }
@@ -252,8 +271,14 @@ mod tests {
             ("PRAGMA key=hunter2", "PRAGMA key=?"),
             ("pragma key = [hunter 2]", "pragma key = ?"),
             ("attach \"a.db\" as \"a\" key \"hunter2\"", "attach ? as ? key ?"),
+            ("attach database [/home/ann.db] as x key hunter2", "attach database ? as ? key ?"),
+            ("create table t(a default ann, b default [ann])", "create table t(a default ?, b default ?)"),
+            ("insert into t default values", "insert into t default values"),
+            ("create virtual table v using m(user=ann)", "create virtual table v using m(?=?)"),
+            ("select raise(abort, ann)", "select raise(?, ?)"),
+            ("select $a::b(o'b), :c(\"), 'ann'", "select $a::b(o'b), :c(\"), ?"),
             ("vacuum into \"ann.db\"", "vacuum into ?"),
-            ("vacuum main into \"ann.db\"", "vacuum main into ?"),
+            ("vacuum main into \"ann.db\"", "vacuum ? into ?"),
             ("create table t(a, b as (\"ann\") default \"ann\")", "create table t(a, b as (?) default ?)"),
         ]);
     }

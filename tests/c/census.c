@@ -1,6 +1,7 @@
 /* What each connection's memory is. The cases that stock SQLite can run check that asking disturbs nothing. */
 #include "check.h"
 
+#include <limits.h>
 #include <semaphore.h>
 #include <stddef.h>
 
@@ -90,10 +91,61 @@ static void a_call_does_not_wait_for_a_shared_cache(void) {
   join_threads(holder);
 }
 
+static sqlite3 *with_deep_view;
+
+static void *prepare_many(void *unused) {
+  for (int i = 0; i < 500; i++) prepare(with_deep_view, "SELECT 1");
+  return unused;
+}
+
+static void a_small_stack_need_not_hold_the_schema(void) {
+  static char sql[20000] = "CREATE VIEW deep AS SELECT * FROM counters WHERE a = 0";
+  pthread_attr_t attributes;
+  pthread_t thread;
+  for (int i = 0; i < 900; i++) strcat(sql, " OR a = 1");
+  OK(try_sql(with_deep_view = open_with("a.db", 0), sql));
+  OK(pthread_attr_init(&attributes));
+  OK(pthread_attr_setstacksize(&attributes, (size_t)PTHREAD_STACK_MIN + 8 * KIB));
+  OK(pthread_create(&thread, &attributes, prepare_many, NULL));
+  OK(pthread_join(thread, NULL));
+}
+
+static sqlite3_mem_methods wrapped;
+static sqlite3_mutex *guard;
+
+static void *try_the_guard(void *unused) {
+  CHECK_THAT(sqlite3_mutex_try(guard), ==, SQLITE_BUSY);
+  return unused;
+}
+
+static int guarded_size(void *block) {
+  static int calls;
+  sqlite3_mutex_enter(guard);
+  if (guard && ++calls % 37 == 0) run_threads(1, try_the_guard);
+  int size = wrapped.xSize(block);
+  sqlite3_mutex_leave(guard);
+  return size;
+}
+
+static void a_wrappers_mutex_still_locks(void) {
+  OK(sqlite3_config(SQLITE_CONFIG_GETMALLOC, &wrapped));
+  sqlite3_mem_methods methods = wrapped;
+  methods.xSize = guarded_size;
+  OK(sqlite3_config(SQLITE_CONFIG_MALLOC, &methods));
+  sqlite3 *db = open_with("a.db", 0);
+  guard = sqlite3_mutex_alloc(SQLITE_MUTEX_STATIC_APP1);
+  leak_statements(db, 300);
+}
+
 /* These end as a server does, with whatever they hold. The argument is 1 for connections with no mutex. */
 static int flags(void) { return atoi(arguments[0]) ? SQLITE_OPEN_NOMUTEX : 0; }
 
-static void leaks_statements(void) { leak_statements(open_with("a.db", flags()), 20000); }
+static void *leak_many(void *unused) {
+  leak_statements(open_with("a.db", flags()), 20000);
+  return unused;
+}
+
+static void leaks_statements(void) { run_threads(1, leak_many); }
 
 static void leaks_connections(void) {
   for (int i = 0; i < 100; i++) prepare(open_with("a.db", flags()), "SELECT '\x1b[2J', 1 AS [\x1b[2J\"\\\xff]");
@@ -103,9 +155,9 @@ static void leaks_connections(void) {
 static void serves_and_idles(void) {
   sqlite3 *kept = open_with("kept.db", flags());
   add_rows(kept);
-  for (int request = 0; request <= 600; request++) {
+  for (int request = 0; request <= 1500; request++) {
     sqlite3 *db = open_with("kept.db", flags());
-    run_sql(db, "SELECT sum(a) FROM (SELECT a FROM counters LIMIT %d)", request < 600 ? request % 50 : 1000);
+    run_sql(db, "SELECT sum(a) FROM (SELECT a FROM counters LIMIT %d)", request < 1500 ? request % 50 : 1000);
     OK(sqlite3_close(db));
   }
   OK(try_sql(kept, arguments[1]));
@@ -149,6 +201,20 @@ static void statements_and_schema_follow_sqlites_figures(void) {
   while (leaked_count < 6000) leak_statements(db, 300), check_against_sqlite(db);
   while (leaked_count > 0) finalize_down_to(leaked_count - 300), check_against_sqlite(db);
   CHECK(named("(nobody)").statements == SQALLOC_UNKNOWN);
+}
+
+/* Counts are put off after so many, and for how long depends on the machine. */
+static void a_count_that_is_put_off_is_not_shown_as_a_small_one(void) {
+  sqalloc_statement heaviest;
+  sqlite3 *db = open_with("a.db", 0);
+  for (int i = 0; i < 10; i++) open_with("b.db", 0);
+  prepare(db, "SELECT 1");
+  leak_statements(db, 20000), finalize_down_to(0), leak_statements(db, 5000);
+  long long statements = named("/a.db").statements;
+  CHECK(statements == SQALLOC_UNKNOWN || statements > 4000);
+  CHECK(sqalloc_get_statements(&heaviest, 1, sizeof heaviest) == 0 || heaviest.copies > 4000);
+  finalize_down_to(0);
+  CHECK(named("/a.db").statements >= 0 && named("/a.db").statements < 200);
 }
 
 static void a_leak_is_seen_while_pages_make_room_for_it(void) {
@@ -288,10 +354,11 @@ static void a_released_programs_struct_is_filled_as_before(void) {
       CASE(a_leak_is_seen_while_another_owner_pays), CASE(what_cannot_be_asked_is_unknown), \
       CASE(open_connections_are_counted), CASE(pinned_pages_are_those_that_cannot_be_dropped), \
       CASE(the_heaviest_statements_are_grouped_over_all_connections), \
-      CASE(a_released_programs_struct_is_filled_as_before)
+      CASE(a_released_programs_struct_is_filled_as_before), CASE(a_count_that_is_put_off_is_not_shown_as_a_small_one)
 #else
 #define OUR_CASES
 #endif
 
 MAIN(CASE(closing_in_any_order_logs_nothing), CASE(a_call_does_not_wait_for_a_shared_cache), CASE(leaks_statements),
-     CASE(leaks_connections), CASE(serves_and_idles), OUR_CASES)
+     CASE(leaks_connections), CASE(serves_and_idles), CASE(a_small_stack_need_not_hold_the_schema),
+     CASE(a_wrappers_mutex_still_locks), OUR_CASES)

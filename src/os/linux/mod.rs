@@ -23,6 +23,7 @@ pub mod process;
 mod rebind;
 mod script;
 pub mod sections;
+mod stack;
 pub mod stderr;
 mod symbols;
 pub mod thread;

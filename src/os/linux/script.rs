@@ -43,7 +43,7 @@ fn choose<'a>((name, inline): (&str, &str), mut line: &'a [u8], is_file: impl Fn
         Some(argument)
     });
     let is_python = name.starts_with("py");
-    arguments.next()?;
+    let mut previous = arguments.next()?.to_bytes();
     while let Some(argument) = arguments.next() {
         match argument.to_bytes() {
             b"-" | b"--eval" | b"--print" => return None,
@@ -61,8 +61,12 @@ fn choose<'a>((name, inline): (&str, &str), mut line: &'a [u8], is_file: impl Fn
                 }
             }
             path if is_file(argument) => return Some(path),
-            _ => {}
+            b"run" if !is_python => {}
+            _ if previous == b"-W" || previous == b"-X" || previous.starts_with(b"-") && !is_python => {}
+            // The script is something other than a file, and the rest is its own.
+            _ => return None,
         }
+        previous = argument.to_bytes();
     }
     None
 }
@@ -88,6 +92,11 @@ mod tests {
             ("python3 -uc print(1) a.x", None),
             ("python3 - a.x", None),
             ("python3", None),
+            ("python3 app -pmysecret a.x", None),
+            ("python3 -u app -m secret", None),
+            ("node app a.x", None),
+            ("node --require tracer server.x a.x", Some("server.x")),
+            ("deno run server.x", Some("server.x")),
             ("node --max-old-space-size=99 server.x", Some("server.x")),
             ("node --eval 1 a.x", None),
             ("perl -MTime::HiRes -Ilib/site job.x", Some("job.x")),

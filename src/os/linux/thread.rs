@@ -2,6 +2,7 @@
 
 use super::errno::keeping_errno;
 pub use super::library::at_fork;
+pub use super::stack::range as stack;
 use super::weak::weak;
 pub use crate::os::pthread::{ExitHook, id};
 use core::ffi::{c_char, c_int};

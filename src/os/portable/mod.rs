@@ -51,6 +51,11 @@ pub mod thread {
     pub use super::family::{ExitHook, at_fork, cores, id};
     use core::sync::atomic::AtomicU32;
 
+    /// std does not tell.
+    pub fn stack() -> core::ops::Range<usize> {
+        0..0
+    }
+
     pub fn sleep(nanoseconds: u32) {
         std::thread::sleep(std::time::Duration::from_nanos(nanoseconds.into()));
     }

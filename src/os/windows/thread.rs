@@ -7,14 +7,22 @@ use std::sync::OnceLock;
 use windows_sys::Win32::Foundation::STATUS_THREAD_IS_TERMINATING;
 use windows_sys::Win32::System::SystemServices::{DLL_PROCESS_DETACH, DLL_THREAD_DETACH};
 use windows_sys::Win32::System::Threading::{
-    ALL_PROCESSOR_GROUPS, GetActiveProcessorCount, GetCurrentProcess, GetCurrentThreadId, INFINITE, Sleep,
-    TLS_OUT_OF_INDEXES, TerminateProcess, TlsAlloc, TlsGetValue, TlsSetValue, WaitOnAddress, WakeByAddressSingle,
+    ALL_PROCESSOR_GROUPS, GetActiveProcessorCount, GetCurrentProcess, GetCurrentThreadId, GetCurrentThreadStackLimits,
+    INFINITE, Sleep, TLS_OUT_OF_INDEXES, TerminateProcess, TlsAlloc, TlsGetValue, TlsSetValue, WaitOnAddress,
+    WakeByAddressSingle,
 };
 
 /// Never 0, and unique among live threads.
 pub fn id() -> usize {
     // SAFETY: no preconditions.
     unsafe { GetCurrentThreadId() as usize }
+}
+
+pub fn stack() -> core::ops::Range<usize> {
+    let (mut bottom, mut top) = (0, 0);
+    // SAFETY: both are writable.
+    unsafe { GetCurrentThreadStackLimits(&mut bottom, &mut top) };
+    bottom..top
 }
 
 pub fn cores() -> usize {
