@@ -16,6 +16,8 @@ const CREDIT: u64 = 2_000_000 * PRICE;
 const LONGEST_WAIT: u64 = 10_000_000_000;
 /// A connection that has this much beside a schema like its predecessor's is counted, whatever that one owed.
 const LARGE: i64 = 1 << 20;
+/// So is a rise by that much, this many times, since a leak may follow one that has just been cleared up.
+const PARDONS: u8 = 3;
 
 #[derive(Clone, Copy)]
 pub struct Schedule {
@@ -27,6 +29,7 @@ pub struct Schedule {
     /// The second is for this one, which takes only its share of the time that all open connections have.
     row_paid_at: u64,
     own_paid_at: u64,
+    pardons: u8,
 }
 
 fn step_above(level: i64) -> i64 {
@@ -34,7 +37,7 @@ fn step_above(level: i64) -> i64 {
 }
 
 impl Schedule {
-    pub const NEW: Self = Self { counted: None, highest: LARGE, row_paid_at: 0, own_paid_at: 0 };
+    pub const NEW: Self = Self { counted: None, highest: LARGE, row_paid_at: 0, own_paid_at: 0, pardons: PARDONS };
 
     /// For the next connection that has the row.
     pub fn successor(self, schema_bytes: i64) -> Self {
@@ -48,7 +51,9 @@ impl Schedule {
 
     /// The levels at which none is due while time is owed.
     pub fn steady_in_debt(&self) -> RangeInclusive<i64> {
-        self.steady().map_or(0, |steady| *steady.start())..=step_above(self.highest)
+        let Some(steady) = self.steady() else { return 0..=step_above(self.highest) };
+        let pardoned = if self.pardons > 0 { steady.end().saturating_add(LARGE) } else { i64::MAX };
+        *steady.start()..=step_above(self.highest).min(pardoned)
     }
 
     fn is_in_debt(&self, now: u64) -> bool {
@@ -64,6 +69,9 @@ impl Schedule {
     pub fn note_count(&mut self, level: i64, start: u64, end: u64, connections: u64) {
         debug_assert!(level >= 0 && start <= end);
         if self.counted.is_none_or(|counted| level > counted) {
+            if self.is_in_debt(start) && level <= step_above(self.highest) {
+                self.pardons = self.pardons.saturating_sub(1);
+            }
             self.highest = level;
         }
         self.counted = Some(level);
@@ -140,10 +148,12 @@ mod tests {
     }
 
     #[test]
-    fn a_second_leak_is_found_within_ten_seconds() {
+    fn the_first_few_leaks_are_found_at_once_and_later_ones_within_ten_seconds() {
         let (mut thread, mut schedule) = (Thread { connections: 100, ..Thread::default() }, Schedule::NEW);
-        thread.leak(&mut schedule, 30 * MIB);
-        thread.call(&mut schedule, KIB, 0);
+        for _ in 0..=PARDONS {
+            thread.leak(&mut schedule, 30 * MIB);
+            thread.call(&mut schedule, KIB, 0);
+        }
         assert!(!schedule.is_due(20 * MIB, thread.now) && schedule.is_due(20 * MIB, thread.now + LONGEST_WAIT));
     }
 

@@ -209,10 +209,12 @@ static void a_count_that_is_put_off_is_not_shown_as_a_small_one(void) {
   sqlite3 *db = open_with("a.db", 0);
   for (int i = 0; i < 10; i++) open_with("b.db", 0);
   prepare(db, "SELECT 1");
-  leak_statements(db, 20000), finalize_down_to(0), leak_statements(db, 5000);
-  long long statements = named("/a.db").statements;
-  CHECK(statements == SQALLOC_UNKNOWN || statements > 4000);
-  CHECK(sqalloc_get_statements(&heaviest, 1, sizeof heaviest) == 0 || heaviest.copies > 4000);
+  for (int round = 0; round < 6; round++) {
+    finalize_down_to(0), leak_statements(db, 10000 - 1000 * round);
+    long long statements = named("/a.db").statements;
+    CHECK(statements > 4000 || (round > 1 && statements == SQALLOC_UNKNOWN));
+    CHECK(sqalloc_get_statements(&heaviest, 1, sizeof heaviest) == 0 || heaviest.copies > 4000);
+  }
   finalize_down_to(0);
   CHECK(named("/a.db").statements >= 0 && named("/a.db").statements < 200);
 }
