@@ -48,7 +48,12 @@ unsafe extern "C" fn free_otherwise(block: Block, part: Part) {
     #[inline(never)]
     unsafe extern "C" fn slowly(block: Block, part: Part) {
         // SAFETY: the caller's promise.
-        in_part(part, || unsafe { if careful::is_needed() { careful::free(block) } else { slow::free(block) } })
+        unsafe { if careful::is_needed() { carefully(block, part) } else { in_part(part, || slow::free(block)) } }
+    }
+    #[inline(never)]
+    unsafe extern "C" fn carefully(block: Block, part: Part) {
+        // SAFETY: the caller's promise.
+        in_part(part, || unsafe { careful::free(block) })
     }
     // SAFETY: the caller's promise, for whichever of the two takes the block.
     unsafe {

@@ -150,7 +150,7 @@ pub unsafe fn free_cached(block: Block, part: Part) -> bool {
 
 /// # Safety
 /// As for [`calls::free`](super::calls::free).
-#[inline(never)]
+#[inline(always)]
 pub unsafe fn free(block: Block) {
     threads::leave_fast_paths();
     if let Some(part) = library_block::part_of(block) {

@@ -12,7 +12,7 @@ const STEP_SHARE: i64 = 8;
 const PRICE: u64 = 256;
 /// So many nanoseconds may be owed, which is for counts of two milliseconds.
 const CREDIT: u64 = 2_000_000 * PRICE;
-/// A connection waits no longer than this for its next count, or than its last one alone takes to pay for.
+/// Sharing the time with other connections makes one wait at most this much longer.
 const LONGEST_WAIT: u64 = 10_000_000_000;
 /// A connection that has this much beside a schema like its predecessor's is counted, whatever that one owed.
 const LARGE: i64 = 1 << 20;
@@ -78,8 +78,9 @@ impl Schedule {
         let price = (end - start).saturating_mul(PRICE);
         // A leak that was counted must not keep the next connection waiting for long.
         self.row_paid_at = self.row_paid_at.max(end).saturating_add(price).min(end + 2 * CREDIT);
-        let own_paid_at = self.own_paid_at.max(end).saturating_add(price.saturating_mul(connections.max(1)));
-        self.own_paid_at = own_paid_at.min(end.saturating_add(LONGEST_WAIT.max(price)));
+        let alone = self.own_paid_at.max(end).saturating_add(price);
+        let for_others = price.saturating_mul(connections.saturating_sub(1));
+        self.own_paid_at = alone.saturating_add(for_others).min(end + LONGEST_WAIT).max(alone);
     }
 }
 
@@ -148,13 +149,14 @@ mod tests {
     }
 
     #[test]
-    fn the_first_few_leaks_are_found_at_once_and_later_ones_within_ten_seconds() {
+    fn the_first_few_leaks_are_found_at_once_and_later_ones_in_time() {
         let (mut thread, mut schedule) = (Thread { connections: 100, ..Thread::default() }, Schedule::NEW);
         for _ in 0..=PARDONS {
             thread.leak(&mut schedule, 30 * MIB);
             thread.call(&mut schedule, KIB, 0);
         }
-        assert!(!schedule.is_due(20 * MIB, thread.now) && schedule.is_due(20 * MIB, thread.now + LONGEST_WAIT));
+        let paid_at = thread.now + thread.counting * PRICE + LONGEST_WAIT;
+        assert!(!schedule.is_due(20 * MIB, thread.now) && schedule.is_due(20 * MIB, paid_at));
     }
 
     #[test]
