@@ -57,7 +57,7 @@ pub unsafe fn look(extras: &Extras, row: &Row, trigger: &Trigger, level: i64) {
 /// # Safety
 /// As for [`look`], and `db` is the connection.
 unsafe fn count(extras: &Extras, row: &Row, db: *mut c_void) -> Option<Findings> {
-    // SAFETY: closing frees the handle only after its mutex, and leaves its list of databases in order. No name
+    // SAFETY: closing frees the handle only after its mutex, and leaves its list of databases in order. A null name
     // stands for the main one.
     if unsafe { extras.db_filename?(db, ptr::null()) }.is_null() {
         return None;
