@@ -14,7 +14,8 @@ const FEW_OWNERS: usize = 64;
 /// It then waits for the use to move by this much for each owner, or for this long.
 const MOVE_FOR_EACH: u64 = 1024;
 const LISTING_MILLIS: u64 = 100;
-/// A change of the totals has them listed at once, while an allowance of rows to look at lasts. Each millisecond adds to it.
+/// A change of the totals has them listed at once, while an allowance of rows to look at lasts. Each millisecond
+/// adds to it.
 const ROWS_AT_MOST: u64 = 100_000;
 const ROWS_A_MILLISECOND: u64 = 50;
 

@@ -82,7 +82,8 @@ impl Keeper {
         Ok(())
     }
 
-    /// Takes the file that the pattern names, or one named after the pid if that is a folder. If a running process has that, the pid is added to the name.
+    /// Takes the file that the pattern names, or one named after the pid if that is a folder. If a running process
+    /// has that, the pid is added to the name.
     fn take_a_free_name(&mut self, record: &[u8]) -> Result<FiguresFile, Failure> {
         let too_long = |_| Failure::System(ErrorKind::InvalidFilename);
         let mut take =

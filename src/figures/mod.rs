@@ -2,8 +2,9 @@
 //!
 //! There is no thread and no timer. The allocator tells us when a call has been to the ledger's books,
 //! which a thread's calls do at least once for each half window that they move, and a page cache does after a
-//! transaction or a few misses. It also tells us when the owners' totals change. The calling thread writes the record if it is stale. The file is made by the first
-//! such call, or when a SQLite turns out to be beyond our reach, so a process that has no use for SQLite has none.
+//! transaction or a few misses. It also tells us when the owners' totals change. The calling thread writes the record
+//! if it is stale. The file is made by the first such call, or when a SQLite turns out to be beyond our reach, so a
+//! process that has no use for SQLite has none.
 
 mod gather;
 mod keeper;

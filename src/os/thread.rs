@@ -11,8 +11,8 @@ pub fn may_have_others() -> bool {
     }
 }
 
-/// The bytes of stack that the caller has left. It is 0 if that is not known, as on a coroutine's own stack. It may call
-/// `malloc`.
+/// The bytes of stack that the caller has left. It is 0 if that is not known, as on a coroutine's own stack. It may
+/// call `malloc`.
 pub fn stack_left() -> usize {
     let stack = super::platform::thread::stack();
     let here = (&raw const stack).addr();

@@ -77,8 +77,8 @@ impl Census {
         unpaged <= self.valid_up_to.load(Relaxed)
     }
 
-    /// For a connection that now has `unpaged` bytes. Some may have been freed since the count, and the parts must not be
-    /// more than the whole.
+    /// For a connection that now has `unpaged` bytes. Some may have been freed since the count, and the parts must not
+    /// be more than the whole.
     pub fn get(&self, unpaged: i64) -> Findings {
         if !self.is_valid(unpaged) {
             return Findings::UNKNOWN;

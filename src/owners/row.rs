@@ -63,8 +63,8 @@ pub struct Row {
     pub page_bytes: AtomicI64,
     trigger: Trigger,
     pub census: Census,
-    /// What its caches can't drop, what they may pin beyond stock's, and what its threads are making room for. Each who adds to them
-    /// takes that off again, even if the row has been reused.
+    /// What its caches can't drop, what they may pin beyond stock's, and what its threads are making room for. Whoever
+    /// adds to them takes that off again, even if the row has been reused.
     pub pinned_bytes: AtomicI64,
     pub pin_loans: AtomicUsize,
     pub wanted: AtomicUsize,

@@ -39,8 +39,8 @@ pub struct Extras {
     pub stmt_busy: Option<unsafe extern "C" fn(*mut c_void) -> c_int>,
     pub data_count: Option<unsafe extern "C" fn(*mut c_void) -> c_int>,
     pub sql: Option<unsafe extern "C" fn(*mut c_void) -> *const c_char>,
-    /// Missing too if the build may have SQLITE_ENABLE_API_ARMOR. That would log a misuse when we ask about a connection
-    /// that the program has closed, and has no quiet way to tell us of that.
+    /// Missing too if the build may have SQLITE_ENABLE_API_ARMOR. That would log a misuse when we ask about a
+    /// connection that the program has closed, and has no quiet way to tell us of that.
     pub stmt_status: Option<unsafe extern "C" fn(*mut c_void, c_int, c_int) -> c_int>,
     pub db_status: Option<unsafe extern "C" fn(*mut c_void, c_int, *mut c_int, *mut c_int, c_int) -> c_int>,
 }

@@ -10,6 +10,7 @@ mod elf_file;
 pub mod environment;
 mod errno;
 pub mod figures_file;
+mod file_status;
 #[cfg_attr(not(feature = "interpose"), allow(dead_code))]
 mod imports;
 mod link_map;

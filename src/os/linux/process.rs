@@ -71,11 +71,9 @@ pub(super) fn program_paths() -> impl Iterator<Item = &'static CStr> {
 
 /// `None` where /proc does not tell.
 #[cfg(feature = "interpose")]
+#[allow(clippy::unnecessary_cast, reason = "the count of links has 32 bits on aarch64")]
 pub fn thread_count() -> Option<u64> {
-    // SAFETY: all zeros is a valid `stat`.
-    let mut status: libc::stat = unsafe { mem::zeroed() };
-    // SAFETY: the path is a C string, and `status` is writable.
-    keeping_errno(|| unsafe { libc::stat(c"/proc/self/task".as_ptr(), &mut status) });
+    let status = super::file_status::of(c"/proc/self/task")?;
     // A folder has two links, and one more for each folder in it.
     (status.st_nlink as u64).checked_sub(2).filter(|&count| count > 0)
 }

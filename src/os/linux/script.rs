@@ -2,8 +2,9 @@
 
 use super::descriptor::Descriptor;
 use super::errno::keeping_errno;
+use super::file_status::is_file;
 use core::ffi::CStr;
-use core::{iter, mem};
+use core::iter;
 
 /// Each interpreter, less its version, and the letters of its options that take a program's text in place of a file.
 const INTERPRETERS: [(&str, &str); 12] = [
@@ -69,13 +70,6 @@ fn choose<'a>((name, inline): (&str, &str), mut line: &'a [u8], is_file: impl Fn
         previous = argument.to_bytes();
     }
     None
-}
-
-fn is_file(path: &CStr) -> bool {
-    // SAFETY: all zeros is a valid `stat`.
-    let mut status: libc::stat = unsafe { mem::zeroed() };
-    // SAFETY: the path is a C string, and `status` is writable.
-    unsafe { libc::stat(path.as_ptr(), &mut status) == 0 && status.st_mode & libc::S_IFMT == libc::S_IFREG }
 }
 
 #[cfg(test)]

@@ -13,6 +13,8 @@
 mod mapping;
 mod opened;
 
+pub use super::file_status::is_folder;
+
 use super::errno::keeping_errno;
 use crate::os::file_failure::Failure;
 use core::ffi::CStr;
@@ -100,15 +102,6 @@ pub fn is_replaceable(path: &CStr, is_ours: fn(&[u8]) -> bool) -> bool {
     keeping_errno(|| {
         matches!(status_at(path), Err(Failure::System(ErrorKind::NotFound))) || Opened::locked(path, is_ours).is_ok()
     })
-}
-
-/// It follows a symbolic link.
-pub fn is_folder(path: &CStr) -> bool {
-    // SAFETY: all zeros is a valid `stat`.
-    let mut status: libc::stat = unsafe { core::mem::zeroed() };
-    // SAFETY: the path is a C string, and `status` is writable.
-    keeping_errno(|| unsafe { libc::stat(path.as_ptr(), &mut status) }) == 0
-        && status.st_mode & libc::S_IFMT == libc::S_IFDIR
 }
 
 /// Returns whether it did.
