@@ -52,13 +52,11 @@ fn is_any(word: &[u8], keywords: &[&str]) -> bool {
 
 /// The kind and the length of the token that the text starts with.
 fn token(text: &[u8]) -> Option<(Kind, usize)> {
-    let through =
-        |from: usize, end: &[u8]| memmem::find(&text[from..], end).map_or(text.len(), |at| from + at + end.len());
     let word = || 1 + text[1..].iter().take_while(|&&byte| is_in_word(byte)).count();
     Some(match *text {
         [] => return None,
-        [b'-', b'-', ..] => (Kind::Space, through(2, b"\n")),
-        [b'/', b'*', ..] => (Kind::Space, through(2, b"*/")),
+        [b'-', b'-', ..] => (Kind::Space, len_through(text, 2, b"\n")),
+        [b'/', b'*', ..] => (Kind::Space, len_through(text, 2, b"*/")),
         [0xEF, 0xBB, 0xBF, ..] => (Kind::Space, 3),
         [b'\t'..=b'\r' | b' ', ..] => (Kind::Space, 1),
         [b'\'', ..] => (Kind::Literal, quoted_len(text)),
@@ -66,12 +64,18 @@ fn token(text: &[u8]) -> Option<(Kind, usize)> {
         [b'0'..=b'9', ..] | [b'.', b'0'..=b'9', ..] => (Kind::Literal, number_len(text)),
         [b'"', ..] => (Kind::DoubleQuoted, quoted_len(text)),
         [b'`', ..] => (Kind::Word, quoted_len(text)),
-        [b'[', ..] => (Kind::Word, through(1, b"]")),
+        [b'[', ..] => (Kind::Word, len_through(text, 1, b"]")),
         [b'-' | b'+', ..] => (Kind::Sign, 1),
         [b'$' | b':' | b'@' | b'#', ..] => (Kind::Word, parameter_len(text)),
         [first, ..] if is_in_word(first) || first == b'?' => (Kind::Word, word()),
         _ => (Kind::Punctuation, 1),
     })
+}
+
+/// The length up to and with the first `end` from that offset on. Inlined, its searcher would slow every token.
+#[inline(never)]
+fn len_through(text: &[u8], from: usize, end: &[u8]) -> usize {
+    memmem::find(&text[from..], end).map_or(text.len(), |at| from + at + end.len())
 }
 
 /// A quote that is doubled does not end it.
@@ -171,8 +175,8 @@ impl<'a> Normalizer<'a> {
 
     /// The next token as it is shown, and whether a space comes before it.
     fn next(&mut self) -> Option<(bool, &'a [u8])> {
-        let has_space = self.previous.is_some() && token(self.rest)?.0 == Kind::Space;
         let (mut kind, text, rest) = next_token(self.rest)?;
+        let has_space = self.previous.is_some() && text.len() + rest.len() < self.rest.len();
         self.rest = rest;
         match kind {
             Kind::Word | Kind::DoubleQuoted if self.may_be_a_bare_string(text) => kind = Kind::Literal,
