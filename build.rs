@@ -27,14 +27,15 @@ fn main() {
 /// Generates the header into `OUT_DIR`, never into the source tree.
 #[cfg(feature = "check-header")]
 fn check_header() {
-    use std::{fs, path::PathBuf};
+    use std::fs;
+    use std::path::PathBuf;
 
     const COMMITTED: &str = "include/sqalloc.h";
     const SOURCES: [&str; 10] = [
-        "src/owners/census.rs",
-        "src/owners/listing.rs",
-        "src/owners/statements.rs",
-        "src/owners/trace.rs",
+        "src/account/owners/census.rs",
+        "src/account/owners/listing.rs",
+        "src/account/owners/statements.rs",
+        "src/account/owners/refusal.rs",
         "src/exports/owners.rs",
         "src/ffi.rs",
         "src/api/stats.rs",

@@ -21,32 +21,31 @@ pub mod exports;
 
 mod process;
 
-mod figures;
+mod stats_file;
 
 mod api;
 
-#[cfg(feature = "interpose")]
-mod interpose;
+mod sqlite;
 
-mod serve;
+mod pcache;
 
-mod pagecache;
-
-mod slot;
+mod standalone;
 
 mod settings;
 
-mod allocator;
+mod alloc;
 
-mod owners;
-
-mod ledger;
+mod account;
 
 mod backends;
+
+mod heap;
 
 mod util;
 
 mod os;
+
+mod text;
 
 mod ffi;
 

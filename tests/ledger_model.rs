@@ -2,24 +2,24 @@
 
 #![allow(dead_code)]
 
-#[path = "../src/ledger/account.rs"]
+#[path = "../src/account/ledger/account.rs"]
 mod account;
-#[path = "../src/ledger/books.rs"]
+#[path = "../src/account/ledger/books.rs"]
 mod books;
-#[path = "../src/ledger/part.rs"]
-mod part;
-#[path = "../src/ledger/tally.rs"]
+#[path = "../src/account/ledger/domain.rs"]
+mod domain;
+#[path = "../src/account/ledger/tally.rs"]
 mod tally;
-#[path = "../src/ledger/totals.rs"]
+#[path = "../src/account/ledger/totals.rs"]
 mod totals;
 
 #[path = "model/sync.rs"]
 mod sync;
 
-use account::{Account, Owner, WINDOW};
+use account::{Account, AccountRef, WINDOW};
 use books::{Books, Change};
+use domain::Domain;
 use loom::thread;
-use part::Part;
 use sync::check;
 use totals::Mark;
 
@@ -32,7 +32,7 @@ type Ledger = tally::Ledger<u32>;
 struct Thread {
     ledger: &'static Ledger,
     account: &'static Account<u32>,
-    part: Part,
+    domain: Domain,
 }
 
 // SAFETY: each is used by one loom thread at a time.
@@ -48,17 +48,17 @@ fn new_ledger() -> &'static Ledger {
 impl Thread {
     /// With credit, as after a first allocation and free.
     fn warm(ledger: &'static Ledger) -> Self {
-        let thread = Self { ledger, account: Box::leak(Box::new(Account::new(0))), part: Part::ALONE };
+        let thread = Self { ledger, account: Box::leak(Box::new(Account::new(0))), domain: Domain::STANDALONE };
         // SAFETY: new, and never moved.
         unsafe { ledger.join(thread.account) };
         assert!(thread.allocate(BLOCK));
-        ledger.book(Some(thread.owner()), Change { part: thread.part, bytes: -BLOCK, blocks: -1, request: 0 });
+        ledger.charge(Some(thread.owner()), Change { domain: thread.domain, bytes: -BLOCK, blocks: -1, request: 0 });
         thread
     }
 
-    fn owner(self) -> Owner<'static, u32> {
+    fn owner(self) -> AccountRef<'static, u32> {
         // SAFETY: it joined this ledger, and the calls below do not nest.
-        unsafe { Owner::new(self.account, self.part) }
+        unsafe { AccountRef::new(self.account, self.domain) }
     }
 
     /// The same three steps as the allocator's.
@@ -68,17 +68,18 @@ impl Thread {
             Some(())
         };
         let (owner, size) = (self.owner(), bytes as usize);
-        let on_credit = owner.visit_for(size).and_then(|mut visit| visit.try_spend(size, touch));
-        let on_credit = on_credit.or_else(|| owner.visit_slowly_for(size)?.try_book(bytes, 1, touch));
+        let on_credit = owner.enter_for(size).and_then(|mut guard| guard.try_spend(size, touch));
+        let on_credit = on_credit.or_else(|| owner.enter_slowly_for(size)?.try_charge(bytes, 1, touch));
         on_credit.is_some()
-            || self.ledger.book(Some(self.owner()), Change { part: self.part, bytes, blocks: 1, request: bytes })
+            || self.ledger.charge(Some(self.owner()), Change { domain: self.domain, bytes, blocks: 1, request: bytes })
     }
 
     fn free(self, bytes: i64) {
         let touch = |cache: &mut u32| std::mem::replace(cache, 1) < 100;
-        let slowly = || self.owner().visit()?.try_book(-bytes, -1, |cache| touch(cache).then_some(()));
+        let slowly = || self.owner().enter()?.try_charge(-bytes, -1, |cache| touch(cache).then_some(()));
         if !self.owner().try_refund(bytes as usize, touch) && slowly().is_none() {
-            self.ledger.book(Some(self.owner()), Change { part: self.part, bytes: -bytes, blocks: -1, request: 0 });
+            self.ledger
+                .charge(Some(self.owner()), Change { domain: self.domain, bytes: -bytes, blocks: -1, request: 0 });
         }
     }
 }
@@ -93,7 +94,7 @@ fn a_thread_keeps_its_account_with_either_barrier() {
         let _held = ledger.books.lock();
         assert!(worker.allocate(BLOCK));
         worker.free(BLOCK);
-        assert_eq!(worker.owner().visit_for(1).is_some(), sync::barrier::light_suffices());
+        assert_eq!(worker.owner().enter_for(1).is_some(), sync::barrier::light_suffices());
     });
 }
 
@@ -185,7 +186,7 @@ fn a_failed_attempt_holds_its_room_and_sets_no_peak() {
     check(|| {
         let ledger = new_ledger();
         ledger.set_hard_limit(None, 100 * BLOCK);
-        let change = Change { part: Part::ALONE, bytes: 60 * BLOCK, blocks: 1, request: 60 * BLOCK };
+        let change = Change { domain: Domain::STANDALONE, bytes: 60 * BLOCK, blocks: 1, request: 60 * BLOCK };
         let failing = thread::spawn(move || ledger.attempt(None, change, || None::<((), i64)>));
         let got = ledger.attempt(None, change, || Some(((), change.bytes))).is_some();
         assert!(failing.join().unwrap().is_none());
@@ -197,17 +198,17 @@ fn a_failed_attempt_holds_its_room_and_sets_no_peak() {
 #[ignore = "slow"]
 fn a_thread_that_turns_to_another_part_is_counted_and_limited_there() {
     check(|| {
-        let (ledger, other) = (new_ledger(), Part::new(1));
+        let (ledger, other) = (new_ledger(), Domain::new(1));
         ledger.set_hard_limit(Some(other), 2 * BLOCK);
         let worker = Thread::warm(ledger);
         let busy = thread::spawn(move || {
-            let elsewhere = Thread { part: other, ..worker };
+            let elsewhere = Thread { domain: other, ..worker };
             assert!(worker.allocate(BLOCK) && elsewhere.allocate(BLOCK) && !elsewhere.allocate(BLOCK));
             assert!(worker.allocate(BLOCK));
         });
         ledger.recall(|cache| *cache = 0);
         busy.join().unwrap();
-        let bytes = [Some(Part::ALONE), Some(other), None].map(|part| ledger.figures(part).bytes);
+        let bytes = [Some(Domain::STANDALONE), Some(other), None].map(|domain| ledger.figures(domain).bytes);
         assert_eq!(bytes, [2 * BLOCK, BLOCK, 3 * BLOCK]);
     });
 }

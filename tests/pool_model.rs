@@ -3,11 +3,11 @@
 
 #![allow(dead_code)]
 
-#[path = "../src/pagecache/pool/claim.rs"]
+#[path = "../src/pcache/pool/claim.rs"]
 mod claim;
-#[path = "../src/pagecache/pool/lock.rs"]
+#[path = "../src/pcache/pool/lock.rs"]
 mod lock;
-#[path = "../src/pagecache/pool/mailbox.rs"]
+#[path = "../src/pcache/pool/mailbox.rs"]
 mod mailbox;
 #[path = "model/sync.rs"]
 mod sync;

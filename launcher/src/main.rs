@@ -13,7 +13,7 @@ mod inspect;
 mod launch;
 mod library;
 #[allow(dead_code)]
-#[path = "../../src/serve/marks.rs"]
+#[path = "../../src/sqlite/marks.rs"]
 mod marks;
 #[allow(dead_code)]
 #[path = "../../src/settings/names.rs"]
@@ -24,9 +24,12 @@ mod output;
 #[path = "../../src/settings/parse.rs"]
 mod parse;
 #[allow(dead_code)]
-#[path = "../../src/figures/record/mod.rs"]
+#[path = "../../src/stats_file/record/mod.rs"]
 mod record;
 mod show;
+#[allow(dead_code)]
+#[path = "../../src/text.rs"]
+mod text;
 
 use options::Request;
 use output::{Failure, complain, print};

@@ -20,7 +20,7 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
-use crate::allocator::control;
+use crate::alloc::control;
 use crate::backends::fault::{self, Plan};
 use crate::settings;
 

@@ -1,12 +1,12 @@
 //! Which SQLite the install and limit calls act on.
 
-use crate::allocator::pressure;
-use crate::ledger::{Limit, Limits, Part};
-use crate::serve::served::{Phase, Served, Standing};
-use crate::serve::sqlite::Sqlite;
-use crate::serve::{attach, coverage, limits, registry, survey};
+use crate::account::ledger::{Domain, Limit, Limits};
+use crate::alloc::pressure;
 use crate::settings::{self, Accounting};
-use crate::slot::alone;
+use crate::sqlite::instance::{Phase, Served, Standing};
+use crate::sqlite::symbols::Sqlite;
+use crate::sqlite::{attach, coverage, limits, registry, survey};
+use crate::standalone::alone;
 use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::{Relaxed, Release};
 
@@ -14,8 +14,8 @@ use core::sync::atomic::Ordering::{Relaxed, Release};
 pub fn install(accounting: Accounting) -> Option<bool> {
     // In the C libraries our own symbols have the names of a shared SQLite's functions.
     #[cfg(feature = "interpose")]
-    if !crate::serve::sqlite::is_beside_us() {
-        return crate::interpose::loading::install(accounting);
+    if !crate::sqlite::symbols::is_beside_us() {
+        return crate::sqlite::interpose::loading::install(accounting);
     }
     let served = registry::register(Sqlite::linked().or_else(Sqlite::first_loaded)?)?;
     served.is_permanent.store(true, Release);
@@ -31,7 +31,7 @@ pub unsafe fn install_in(address: usize, may_restart: bool) -> Option<bool> {
     #[cfg(feature = "interpose")]
     if let Some(module) = crate::os::loader::module_at(address) {
         // SAFETY: the caller's promise.
-        return unsafe { crate::interpose::loading::install_in(module, may_restart) };
+        return unsafe { crate::sqlite::interpose::loading::install_in(module, may_restart) };
     }
     None
 }
@@ -41,7 +41,7 @@ pub fn check_coverage() {
     static HAS_LOOKED: AtomicBool = AtomicBool::new(false);
     if coverage::is_watched() && !HAS_LOOKED.swap(true, Relaxed) {
         #[cfg(feature = "interpose")]
-        crate::interpose::unheard::listen();
+        crate::sqlite::interpose::unheard::listen();
         survey::audit(false);
     }
     coverage::announce();
@@ -72,12 +72,12 @@ fn set_everywhere(which: Limit, limit: i64) -> i64 {
     let Some(first) = attached().find(is_running).or(sole) else {
         let (prior, asked) = limits::ask_of_later_copies(which, limit);
         if attached().any(|served| is_ours(&served)) {
-            pressure::set_limits(Part::ALONE, asked);
+            pressure::set_limits(Domain::STANDALONE, asked);
             return prior.capped(settings::get().caps).get(which);
         }
         let prior = alone::heap_limit(which, limit);
         let read = |which: Limit| alone::heap_limit(which, -1).max(0);
-        pressure::set_limits(Part::ALONE, Limits { soft: read(Limit::Soft), hard: read(Limit::Hard) });
+        pressure::set_limits(Domain::STANDALONE, Limits { soft: read(Limit::Soft), hard: read(Limit::Hard) });
         return prior;
     };
     for other in attached().filter(is_running).filter(|other| other.index != first.index) {

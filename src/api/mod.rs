@@ -7,22 +7,22 @@ pub(crate) mod install;
 pub(crate) mod owning;
 mod stats;
 
-pub use crate::owners::listing::{Owner, OwnerKind};
-pub use crate::owners::statements::Statement;
-pub use crate::owners::trace::{Cause, Refusal};
+pub use crate::account::owners::listing::{Owner, OwnerKind};
+pub use crate::account::owners::refusal::{Cause, Refusal};
+pub use crate::account::owners::statements::Statement;
 pub use crate::settings::{Accounting, PageCache};
 pub use allowance::allowed_memory;
 pub use error::Error;
 pub use owning::{Budget, Entered, heaviest_statements, last_refusal, owners, set_connection_limit};
 pub use stats::{Stats, reset_peak, stats};
 
-use crate::allocator::control::{self, Kind};
-use crate::allocator::watch::{self, Event};
+use crate::account::ledger::Limit;
+use crate::alloc::control::{self, Kind};
+use crate::alloc::hooks::{self, Event};
 use crate::backends::fixed;
-use crate::ledger::Limit;
-use crate::pagecache::pool::reclaim;
-use crate::serve::{page_cache, served};
+use crate::pcache::pool::reclaim;
 use crate::settings;
+use crate::sqlite::{instance, page_cache};
 use core::mem::MaybeUninit;
 use core::ptr::NonNull;
 
@@ -105,7 +105,7 @@ pub fn set_cache_size(bytes: Option<u64>) -> Option<u64> {
     settings::get();
     let prior = reclaim::set_cache_size(bytes.map_or(0, |bytes| bytes.max(1)));
     install::check_coverage();
-    watch::tell(Event::Adjusted);
+    hooks::notify(Event::Adjusted);
     Some(prior).filter(|&prior| prior > 0)
 }
 
@@ -130,7 +130,7 @@ pub fn trim() -> u64 {
 /// # Errors
 /// [`Error::TooLate`] while SQLite is initialized.
 pub fn set_page_cache(cache: PageCache) -> Result<(), Error> {
-    let is_running = crate::serve::registry::all().any(|served| served.phase.get() == served::Phase::Running);
+    let is_running = crate::sqlite::registry::all().any(|served| served.phase.get() == instance::Phase::Running);
     (!is_running).then(|| settings::set_page_cache(cache)).ok_or(Error::TooLate)
 }
 

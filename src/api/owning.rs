@@ -2,15 +2,15 @@
 
 use super::error::Error;
 use super::stats::stats;
-use crate::allocator::threads;
-use crate::allocator::watch::{self, Event};
-use crate::owners::listing::{self, Owner};
-use crate::owners::row::{Kind, Row};
-use crate::owners::statements::{self, Statement};
-use crate::owners::trace::{self, Refusal};
-use crate::owners::{current, name, table};
-use crate::serve::registry;
+use crate::account::owners::listing::{self, Owner};
+use crate::account::owners::refusal::{self, Refusal};
+use crate::account::owners::row::{Kind, Row};
+use crate::account::owners::statements::{self, Statement};
+use crate::account::owners::{current, name, table};
+use crate::alloc::hooks::{self, Event};
+use crate::alloc::threads;
 use crate::settings;
+use crate::sqlite::registry;
 use crate::util::mapped_vec::MappedVec;
 use core::fmt;
 use core::marker::PhantomData;
@@ -54,7 +54,7 @@ pub fn heaviest_statements() -> Vec<Statement> {
 
 /// The last request that failed, if any has.
 pub fn last_refusal() -> Option<Refusal> {
-    trace::last()
+    refusal::last()
 }
 
 /// Gives each connection this limit of its own, in place of `SQALLOC_CONNECTION_LIMIT`, and returns the prior one.
@@ -66,7 +66,7 @@ pub fn set_connection_limit(bytes: Option<u64>) -> Option<u64> {
     registry::start_tracking();
     let prior = table::set_connection_limit(table::as_limit(bytes));
     super::install::check_coverage();
-    watch::tell(Event::Adjusted);
+    hooks::notify(Event::Adjusted);
     Some(prior as u64).filter(|&prior| prior > 0)
 }
 
@@ -104,7 +104,7 @@ impl Budget {
     pub fn new(name: impl AsRef<[u8]>, limit: Option<u64>) -> Result<Self, Error> {
         settings::get();
         registry::start_tracking();
-        let row = table::open(Kind::Budget, table::as_limit(limit), &name::from_end(name.as_ref()));
+        let row = table::open(Kind::Budget, table::as_limit(limit), &name::Text::from_end(name.as_ref()));
         Ok(Self::holding(row.ok_or(Error::TooManyOwners)?))
     }
 

@@ -1,15 +1,15 @@
 //! The snapshot of the allocator's figures, for Rust and for C.
 
-use crate::allocator::watch::{self, Event};
-use crate::allocator::{LEDGER, control, pressure};
+use crate::account::ledger::{Domain, Limits, Mark, WINDOW};
+use crate::account::owners::census::SQALLOC_UNKNOWN;
+use crate::account::owners::{table, totals};
+use crate::alloc::hooks::{self, Event};
+use crate::alloc::{LEDGER, control, pressure};
 use crate::backends::fault;
-use crate::ledger::{Limits, Mark, Part, WINDOW};
-use crate::owners::census::SQALLOC_UNKNOWN;
-use crate::owners::{table, totals};
-use crate::pagecache::counters;
-use crate::serve::served::Phase;
-use crate::serve::{page_cache, registry};
+use crate::pcache::counters;
 use crate::settings;
+use crate::sqlite::instance::Phase;
+use crate::sqlite::{page_cache, registry};
 
 /// The allocator's figures at one moment. New fields are only ever added at the end.
 #[repr(C)]
@@ -94,10 +94,11 @@ impl Stats {
 
 /// Those of the copy of SQLite that uses the most, or the tightest if several use about as much.
 fn limits() -> Limits {
-    let running = || registry::all().filter(|served| served.phase.get() == Phase::Running).map(|served| served.part());
-    let weight = |part: Part| LEDGER.estimate_of(part).max(0) / WINDOW;
-    let Some(most) = running().map(weight).max() else { return pressure::limits(Part::ALONE) };
-    let heaviest = running().filter(|&part| weight(part) >= most).map(pressure::limits);
+    let running =
+        || registry::all().filter(|served| served.phase.get() == Phase::Running).map(|served| served.domain());
+    let weight = |domain: Domain| LEDGER.estimate_of(domain).max(0) / WINDOW;
+    let Some(most) = running().map(weight).max() else { return pressure::limits(Domain::STANDALONE) };
+    let heaviest = running().filter(|&domain| weight(domain) >= most).map(pressure::limits);
     heaviest.fold(settings::get().caps, Limits::capped)
 }
 
@@ -134,6 +135,6 @@ pub fn stats() -> Stats {
 /// Lowers [`Stats::peak`] to the current use, and returns what it was.
 pub fn reset_peak() -> u64 {
     let peak = LEDGER.reset(None, Mark::Bytes).peak_bytes;
-    watch::tell(Event::Adjusted);
+    hooks::notify(Event::Adjusted);
     peak as u64
 }

@@ -1,7 +1,7 @@
 //! Simulated out-of-memory over any other backend. Allocations and resizes count as requests.
 
 use super::Backend;
-use super::block::Block;
+use crate::heap::block::Block;
 use crate::os::sync::AtomicU64;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 

@@ -2,7 +2,7 @@
 //! realloc's copy, and once started no system call but a wait for another thread's lock. A block costs 24 bytes and is rounded to 32.
 
 use super::Backend;
-use super::block::{Block, PREFIX};
+use crate::heap::block::{Block, PREFIX};
 use crate::os::lock::{ForkLock, Lock};
 use crate::os::memory;
 use core::alloc::Layout;

@@ -1,15 +1,14 @@
 //! The allocators. Each is thread-safe on its own, keeps no statistics, and puts the same size prefix
 //! before its blocks. [`fault`] wraps any of the others.
 
-pub mod block;
 pub mod debug;
 pub mod fault;
 pub mod fixed;
 pub mod heap;
 pub mod system;
 
+use crate::heap::block::Block;
 use crate::os::lock::ForkLock;
-use block::Block;
 
 /// The methods of `sqlite3_mem_methods` in Rust's terms. `xSize` is [`Block::size`] for all.
 pub trait Backend: Sync {
@@ -74,5 +73,5 @@ unsafe fn resize_by_moving(backend: &(impl Backend + ?Sized), block: Block, size
 
 /// The backends' locks, outermost first.
 pub fn fork_locks() -> impl Iterator<Item = &'static dyn ForkLock> {
-    heap::fork_locks().chain([debug::fork_lock(), fixed::fork_lock()])
+    crate::heap::fork_locks().chain([debug::fork_lock(), fixed::fork_lock()])
 }

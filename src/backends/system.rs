@@ -1,10 +1,11 @@
 //! The size prefix over libc's `malloc`: the baseline, and what Valgrind and ASan can see into.
 
 use super::Backend;
-use super::block::{Block, PREFIX};
+use crate::heap::block::{Block, PREFIX};
 use crate::os::memory;
 use core::ptr::NonNull;
-use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use core::sync::atomic::AtomicUsize;
+use core::sync::atomic::Ordering::Relaxed;
 
 pub struct System;
 

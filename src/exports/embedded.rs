@@ -1,14 +1,13 @@
 //! The functions that `include/sqalloc_sqlite3.c` and the Python package call. Their comments go into the C header.
 
-use crate::allocator::methods;
-use crate::api;
+use crate::account::ledger::{Domain, Limits};
+use crate::alloc::methods;
 use crate::ffi::{SQLITE_ERROR, SQLITE_MISUSE, SQLITE_OK, sqalloc_host, sqalloc_host_symbol};
-use crate::ledger::{Limits, Part};
 use crate::os::loader;
-use crate::serve::served::{Replacement, Served};
-use crate::serve::sqlite::Sqlite;
-use crate::serve::{attach, limits, registry, status};
-use crate::settings;
+use crate::sqlite::instance::{Replacement, Served};
+use crate::sqlite::symbols::Sqlite;
+use crate::sqlite::{attach, limits, registry, status};
+use crate::{api, settings};
 use core::ffi::{CStr, c_int, c_longlong, c_void};
 use core::sync::atomic::Ordering::{Relaxed, Release};
 
@@ -81,7 +80,7 @@ pub unsafe extern "C" fn sqalloc_host_attach(host: &sqalloc_host) {
     match served(host) {
         Some(served) => attach::as_default(served),
         // It has no other allocator, and does its own accounting.
-        None => _ = unknown_build(host).set_allocator(&methods::of(Part::ALONE)),
+        None => _ = unknown_build(host).set_allocator(&methods::of(Domain::STANDALONE)),
     }
 }
 

@@ -1,7 +1,7 @@
 //! What the dynamic loader, and the modules that it starts, call in the C libraries.
 
-use crate::interpose::unheard;
 use crate::process;
+use crate::sqlite::interpose::unheard;
 use core::ffi::c_char;
 
 /// Does only what is safe before libc is initialized.

@@ -1,9 +1,9 @@
 //! The `sqalloc_` functions about owners. Their comments go into the C header.
 
 use super::sqalloc::write_struct;
+use crate::account::owners::row::Row;
+use crate::account::owners::{listing, statements, table};
 use crate::api::{self, Budget, Owner, Refusal, Statement};
-use crate::owners::row::Row;
-use crate::owners::{listing, statements, table};
 use crate::settings;
 use core::ffi::{CStr, c_char, c_int, c_longlong};
 use core::{mem, ptr};

@@ -1,11 +1,11 @@
 //! The `sqalloc_` functions that programs call. Their comments go into the C header.
 
-use crate::allocator::control::Kind;
-use crate::allocator::pressure;
+use crate::account::ledger::Limit;
+use crate::alloc::control::Kind;
+use crate::alloc::pressure;
 use crate::api::{self, Accounting, Backend, Error, PageCache, Stats, faults};
 use crate::backends::fixed;
 use crate::ffi::{SQLITE_ERROR, SQLITE_MISUSE, SQLITE_OK};
-use crate::ledger::Limit;
 use crate::settings;
 use core::ffi::{c_char, c_int, c_longlong, c_void};
 use core::ptr::NonNull;

@@ -3,11 +3,11 @@
 
 #![allow(missing_docs, clippy::missing_safety_doc)]
 
-use crate::allocator::{calls, control};
-use crate::backends::block::Block;
+use crate::account::ledger::{Domain, Limit};
+use crate::alloc::{self, control};
 use crate::ffi::{SQLITE_OK, SQLITE_STATUS_MEMORY_USED, write_status};
-use crate::ledger::{Limit, Part};
-use crate::slot::{self, alone};
+use crate::heap::block::Block;
+use crate::standalone::{self, alone};
 use core::ffi::{c_int, c_void};
 use core::ptr;
 
@@ -16,10 +16,10 @@ macro_rules! forward {
     ($caller:ident, $name:literal as $type:ty, $($argument:expr),*) => {
         #[cfg(feature = "interpose")]
         {
-            static EXPORT: crate::interpose::forward::Export = crate::interpose::forward::Export::new($name);
+            static EXPORT: crate::sqlite::interpose::forward::Export = crate::sqlite::interpose::forward::Export::new($name);
             if let Some(function) = EXPORT.target($caller) {
                 // SAFETY: the function has this name and so this type, and the caller made this very call.
-                return unsafe { crate::serve::sqlite::function_at::<$type>(function)($($argument),*) };
+                return unsafe { crate::sqlite::symbols::function_at::<$type>(function)($($argument),*) };
             }
         }
         let _ = $caller;
@@ -39,7 +39,7 @@ pub extern "C" fn sqlite3_malloc64(size: u64, caller: usize) -> *mut c_void {
         // SAFETY: there is no block.
         unsafe { alone::realloc(ptr::null_mut(), size) }
     }
-    if slot::is_plain() { alone::malloc_plainly(size) } else { slowly(size, caller) }
+    if standalone::is_plain() { alone::malloc_plainly(size) } else { slowly(size, caller) }
 }
 
 /// For the `int` functions, which every release has. What does not fit stays too large.
@@ -51,7 +51,7 @@ fn narrow(size: u64) -> c_int {
 /// Whether the block is one that sqalloc alone can take, whoever the caller is.
 unsafe fn is_plainly_ours(block: *mut c_void) -> bool {
     // SAFETY: a live block of any allocator that SQLite comes with has readable bytes before it.
-    slot::is_plain() && unsafe { Block::from_raw(block) }.is_none_or(control::owns)
+    standalone::is_plain() && unsafe { Block::from_raw(block) }.is_none_or(control::owns)
 }
 
 pub unsafe extern "C" fn sqlite3_realloc(block: *mut c_void, size: c_int, caller: usize) -> *mut c_void {
@@ -86,7 +86,8 @@ pub unsafe extern "C" fn sqlite3_free(block: *mut c_void, caller: usize) {
     }
     // SAFETY: as in `is_plainly_ours`; a block that is not ours is left alone.
     if unsafe {
-        Block::from_raw(block).is_some_and(|block| !(slot::is_plain() && calls::free_cached(block, Part::ALONE)))
+        Block::from_raw(block)
+            .is_some_and(|block| !(standalone::is_plain() && alloc::free_cached(block, Domain::STANDALONE)))
     } {
         // SAFETY: the same terms.
         unsafe { slowly(block, caller) }
@@ -117,12 +118,12 @@ pub unsafe extern "C" fn sqlite3_config(
 
 pub extern "C" fn sqlite3_initialize(caller: usize) -> c_int {
     forward!(caller, c"sqlite3_initialize" as unsafe extern "C" fn() -> c_int,);
-    slot::initialize()
+    standalone::initialize()
 }
 
 pub unsafe extern "C" fn sqlite3_shutdown(caller: usize) -> c_int {
     forward!(caller, c"sqlite3_shutdown" as unsafe extern "C" fn() -> c_int,);
-    slot::shutdown();
+    standalone::shutdown();
     SQLITE_OK
 }
 

@@ -1,10 +1,11 @@
 //! What the model tests and the fuzzer drive without a SQLite.
 
-use crate::allocator::pressure;
+use crate::account::ledger::Domain;
+use crate::alloc::hooks::HOOKS;
 use crate::ffi::PageCacheMethods;
-use crate::pagecache::native::methods;
-use crate::pagecache::pool::{member, reclaim};
-use core::ffi::c_void;
+use crate::pcache::native::methods;
+use crate::pcache::pool::{member, reclaim};
+use core::ffi::{c_int, c_void};
 
 /// Whether the caches' quotas add up to the pool's totals. No other thread may be in a cache.
 pub fn quotas_add_up() -> bool {
@@ -16,8 +17,12 @@ pub fn quotas_add_up() -> bool {
 /// # Safety
 /// `table` has room for a `sqlite3_pcache_methods2`.
 pub unsafe fn page_cache_methods(table: *mut c_void) {
-    crate::slot::initialize();
-    pressure::set_relief(reclaim::relieve);
+    crate::standalone::initialize();
+    HOOKS.reclaim.set(Some(reclaim::for_request));
+    extern "C" fn create(page_size: c_int, extra: c_int, purgeable: c_int) -> *mut c_void {
+        methods::create(Domain::STANDALONE, page_size, extra, purgeable)
+    }
+    let methods = methods::over(PageCacheMethods { xCreate: Some(create), ..Default::default() });
     // SAFETY: the caller's promise.
-    unsafe { table.cast::<PageCacheMethods>().write(methods::over(PageCacheMethods::default())) }
+    unsafe { table.cast::<PageCacheMethods>().write(methods) }
 }

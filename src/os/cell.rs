@@ -3,7 +3,8 @@
 use core::cell::UnsafeCell;
 use core::marker::PhantomData;
 use core::mem;
-use core::sync::atomic::{AtomicU8, AtomicUsize, Ordering::Acquire, Ordering::Release};
+use core::sync::atomic::Ordering::{Acquire, Release};
+use core::sync::atomic::{AtomicU8, AtomicUsize};
 
 /// It is written while SQLite is being configured, and read without a lock afterwards.
 pub struct ConfigCell<T>(UnsafeCell<T>);
@@ -58,6 +59,12 @@ impl<T: Copy> EnumCell<T> {
 /// A function pointer that any thread may read or write.
 pub struct FnCell<F>(AtomicUsize, PhantomData<F>);
 
+impl<F> FnCell<Option<F>> {
+    pub const fn none() -> Self {
+        Self(AtomicUsize::new(0), PhantomData)
+    }
+}
+
 impl<F: Copy> FnCell<F> {
     pub fn new(function: F) -> Self {
         Self(AtomicUsize::new(Self::address(function)), PhantomData)
@@ -65,7 +72,7 @@ impl<F: Copy> FnCell<F> {
 
     fn address(function: F) -> usize {
         const { assert!(size_of::<F>() == size_of::<usize>()) };
-        // SAFETY: the cell is used only for function pointers.
+        // SAFETY: the cell is used only for function pointers, or options of them, where `None` is 0.
         unsafe { mem::transmute_copy(&function) }
     }
 

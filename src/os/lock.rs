@@ -5,7 +5,7 @@
 
 use super::platform::thread;
 use super::sleepers::Sleepers;
-use super::tls::LOCKS_HELD;
+use super::tls;
 use core::hint;
 use core::mem::{self, ManuallyDrop};
 use core::ops::{Deref, DerefMut};
@@ -17,13 +17,13 @@ const SPINS: usize = 100;
 
 /// Whether this thread holds or awaits a lock. A signal handler that finds so must take none.
 pub fn any_is_held() -> bool {
-    !LOCKS_HELD.get().is_null()
+    tls::storage().locks_held.get() != 0
 }
 
 #[inline]
 fn count_held(change: isize) {
     compiler_fence(SeqCst);
-    LOCKS_HELD.set(LOCKS_HELD.get().wrapping_byte_offset(change));
+    tls::storage().locks_held.update(|held| held.wrapping_add(change));
     compiler_fence(SeqCst);
 }
 
@@ -119,11 +119,11 @@ impl ForkLock for () {
 }
 
 /// Work that any number of threads may do at once, but that `fork` must not copy half done.
-pub struct Passage(AtomicUsize);
+pub struct ForkBarrier(AtomicUsize);
 
-pub struct Passing<'a>(&'a Passage);
+pub struct BarrierGuard<'a>(&'a ForkBarrier);
 
-impl Passage {
+impl ForkBarrier {
     const FORKING: usize = 1 << (usize::BITS / 2);
 
     pub const fn new() -> Self {
@@ -131,13 +131,13 @@ impl Passage {
     }
 
     /// `None` while a fork is under way.
-    pub fn try_pass(&self) -> Option<Passing<'_>> {
+    pub fn try_enter(&self) -> Option<BarrierGuard<'_>> {
         count_held(1);
         if self.0.try_update(SeqCst, SeqCst, |state| (state < Self::FORKING).then_some(state + 1)).is_err() {
             count_held(-1);
             return None;
         }
-        Some(Passing(self))
+        Some(BarrierGuard(self))
     }
 
     /// In a forked child: forgets the forks that the parent's other threads had begun.
@@ -146,14 +146,14 @@ impl Passage {
     }
 }
 
-impl Drop for Passing<'_> {
+impl Drop for BarrierGuard<'_> {
     fn drop(&mut self) {
         self.0.0.fetch_sub(1, SeqCst);
         count_held(-1);
     }
 }
 
-impl ForkLock for Passage {
+impl ForkLock for ForkBarrier {
     fn hold(&self) {
         self.0.fetch_add(Self::FORKING, SeqCst);
         let backoff = super::thread::Backoff::default();
@@ -168,18 +168,18 @@ impl ForkLock for Passage {
 }
 
 /// A lock round calls that may come back into the library on the same thread.
-pub struct Turnstile {
+pub struct ReentrantLock {
     lock: Lock<()>,
     owner: AtomicUsize,
 }
 
-impl Turnstile {
+impl ReentrantLock {
     pub const fn new() -> Self {
         Self { lock: Lock::new(()), owner: AtomicUsize::new(0) }
     }
 
     /// Runs `work` under the lock, or returns `None` if this thread is already inside.
-    pub fn pass<T>(&self, work: impl FnOnce() -> T) -> Option<T> {
+    pub fn unless_held<T>(&self, work: impl FnOnce() -> T) -> Option<T> {
         if self.owner.load(Relaxed) == thread::id() {
             return None;
         }
@@ -191,8 +191,8 @@ impl Turnstile {
     }
 
     /// Runs `work` under the lock, whether or not this thread is already inside.
-    pub fn pass_again<T>(&self, mut work: impl FnMut() -> T) -> T {
-        self.pass(&mut work).unwrap_or_else(work)
+    pub fn with<T>(&self, mut work: impl FnMut() -> T) -> T {
+        self.unless_held(&mut work).unwrap_or_else(work)
     }
 
     pub fn fork_lock(&self) -> &dyn ForkLock {
@@ -223,9 +223,9 @@ mod tests {
     }
 
     #[test]
-    fn a_turnstile_turns_its_own_thread_away() {
-        let turnstile = Turnstile::new();
-        assert_eq!(turnstile.pass(|| turnstile.pass(|| ())), Some(None));
-        assert_eq!(turnstile.pass(|| 1), Some(1));
+    fn a_reentrant_lock_turns_its_own_thread_away() {
+        let lock = ReentrantLock::new();
+        assert_eq!(lock.unless_held(|| lock.unless_held(|| ())), Some(None));
+        assert_eq!(lock.unless_held(|| 1), Some(1));
     }
 }

@@ -18,6 +18,16 @@ pub fn is_address_space_scarce() -> bool {
     }
 }
 
+/// As [`map`], for memory that starts as zeros on every platform.
+pub fn map_zeroed(len: usize) -> Option<NonNull<u8>> {
+    let start = map(len)?;
+    if cfg!(os_layer = "portable") {
+        // SAFETY: the mapping is new, and of that length.
+        unsafe { start.write_bytes(0, len) };
+    }
+    Some(start)
+}
+
 /// Gives back the whole pages inside a range. They stay mapped, and lose their content.
 ///
 /// # Safety

@@ -37,6 +37,3 @@ mod standard;
 mod thread_local;
 
 pub(crate) use platform::sections::at_load_and_exit;
-
-/// How many words each thread has; see [`tls`].
-const THREAD_WORDS: usize = 21;

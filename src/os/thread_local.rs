@@ -1,19 +1,14 @@
-//! The thread's words as Rust's `thread_local!` keeps them. In a program, the linker makes that as direct
+//! The thread's storage as Rust's `thread_local!` keeps it. In a program, the linker makes that as direct
 //! as any assembly.
 
-use core::cell::Cell;
-use core::ffi::c_void;
+use super::tls::Storage;
 
 thread_local! {
-    static WORDS: [Cell<*mut c_void>; super::THREAD_WORDS] = const { [const { Cell::new(core::ptr::null_mut()) }; _] };
+    // SAFETY: all zeros is a valid `Storage`.
+    static STORAGE: Storage = const { unsafe { core::mem::zeroed() } };
 }
 
 #[inline(always)]
-pub fn get<const INDEX: usize>() -> *mut c_void {
-    WORDS.with(|words| words[INDEX].get())
-}
-
-#[inline(always)]
-pub fn set<const INDEX: usize>(value: *mut c_void) {
-    WORDS.with(|words| words[INDEX].set(value));
+pub(super) fn address() -> *const Storage {
+    STORAGE.with(core::ptr::from_ref)
 }

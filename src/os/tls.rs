@@ -1,46 +1,60 @@
-//! Per-thread words. They have no destructor, so they work until the thread is gone.
+//! Each thread's own storage. It starts as zeros and has no destructor, so it works until the thread is gone.
 
-use super::THREAD_WORDS;
 use super::platform::tls as model;
-use core::ffi::c_void;
+use core::cell::{Cell, UnsafeCell};
+use core::mem::MaybeUninit;
 
-/// One of the thread's words, which start as null. Their users say what each holds.
-pub struct Word<const INDEX: usize>(());
+/// What the platform keeps a copy of for each thread.
+#[repr(C, align(8))]
+pub(super) struct Storage {
+    /// For the layers above, which give it a type in one place.
+    upper: UnsafeCell<MaybeUninit<[usize; 15]>>,
+    /// How many locks the thread holds or awaits.
+    pub locks_held: Cell<isize>,
+    /// The bottom and the top of its stack, once they have been asked for.
+    #[cfg(os_layer = "linux")]
+    pub stack: Cell<(usize, usize)>,
+}
 
-pub const ACCOUNT: Word<0> = Word(());
-pub const EXITED: Word<1> = Word(());
-pub const LAST_REQUEST: Word<2> = Word(());
-pub const SETS_LIMITS: Word<3> = Word(());
-pub const LOCKS_HELD: Word<4> = Word(());
-pub const FORKS: Word<5> = Word(());
-pub const URGENCY: Word<6> = Word(());
-pub const EARLY_CALLS: Word<7> = Word(());
-pub const DEFERRED_FREES: Word<9> = Word(());
-pub const DROPPABLE: Word<10> = Word(());
-pub const WAITED_IN_VAIN: Word<8> = Word(());
-pub const FAST_ACCOUNT: Word<11> = Word(());
-pub const METER: Word<12> = Word(());
-pub const CONNECTION: Word<13> = Word(());
-pub const BUDGET: Word<14> = Word(());
-pub const OWN_ROW: Word<15> = Word(());
-pub const PART: Word<16> = Word(());
-pub const NEW_MUTEX: Word<17> = Word(());
-pub const ASKED_MUTEX: Word<18> = Word(());
-#[cfg(os_layer = "linux")]
-pub const STACK_BOTTOM: Word<19> = Word(());
-#[cfg(os_layer = "linux")]
-pub const STACK_TOP: Word<20> = Word(());
+#[inline(always)]
+pub(super) fn storage() -> &'static Storage {
+    // SAFETY: all zeros is a valid `Storage`. It is not `Sync`, so the reference ends with the thread.
+    unsafe { &*model::address() }
+}
 
-impl<const INDEX: usize> Word<INDEX> {
-    #[inline(always)]
-    pub fn get(&self) -> *mut c_void {
-        const { assert!(INDEX < THREAD_WORDS) };
-        model::get::<INDEX>()
+/// The thread's state for the layers above.
+///
+/// # Safety
+/// Every call names the same `T`, which is not `Sync`, and is valid as all zeros.
+#[inline(always)]
+pub unsafe fn state<T>() -> &'static T {
+    const { assert!(size_of::<T>() <= core::mem::offset_of!(Storage, locks_held) && align_of::<T>() <= 8) };
+    // SAFETY: the caller's promise, and the room was checked above.
+    unsafe { &*storage().upper.get().cast() }
+}
+
+/// Reads the word at that offset in the [`state`]. On x86-64 this takes one instruction less than a reference would.
+///
+/// # Safety
+/// A `Cell` of a pointer's size lies there.
+#[inline(always)]
+pub unsafe fn read_word<const OFFSET: usize>() -> *mut u8 {
+    cfg_select! {
+        // SAFETY: the caller's promise.
+        all(tls_in_assembly, os_layer = "linux", target_arch = "x86_64") => unsafe { model::read_word::<OFFSET>() },
+        // SAFETY: the caller's promise.
+        _ => unsafe { model::address().byte_add(OFFSET).cast::<*mut u8>().read() },
     }
+}
 
-    #[inline(always)]
-    pub fn set(&self, value: *mut c_void) {
-        const { assert!(INDEX < THREAD_WORDS) };
-        model::set::<INDEX>(value);
+/// # Safety
+/// As for [`read_word`], and the value is valid there.
+#[inline(always)]
+pub unsafe fn write_word<const OFFSET: usize>(value: usize) {
+    cfg_select! {
+        // SAFETY: the caller's promise.
+        all(tls_in_assembly, os_layer = "linux", target_arch = "x86_64") => unsafe { model::write_word::<OFFSET>(value) },
+        // SAFETY: the caller's promise.
+        _ => unsafe { model::address().byte_add(OFFSET).cast::<usize>().cast_mut().write(value) },
     }
 }

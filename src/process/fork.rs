@@ -3,16 +3,16 @@
 //! A signal handler may fork while its own thread is inside the library. Then nothing is held: with one
 //! thread the child just finishes the interrupted call, and with more, POSIX lets it do little but exec.
 
-use crate::allocator::{LEDGER, control, pressure, relief, threads};
-use crate::backends::{self, heap};
+use crate::account::owners::{refusal, table};
+use crate::account::thread_state::this_thread;
+use crate::alloc::{LEDGER, control, pressure, reclaim, threads};
 use crate::os::lock::{self, ForkLock};
-use crate::os::tls::FORKS;
 use crate::os::{loader, thread};
-use crate::owners::{table, trace};
-use crate::pagecache::pool;
-use crate::serve::{coverage, registry};
-use crate::{figures, slot};
-use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use crate::pcache::pool;
+use crate::sqlite::{coverage, registry};
+use crate::{backends, heap, standalone, stats_file};
+use core::sync::atomic::AtomicBool;
+use core::sync::atomic::Ordering::Relaxed;
 
 /// The sooner the better: a handler registered before ours runs while we hold every lock.
 #[inline(always)]
@@ -25,13 +25,13 @@ pub fn register() {
 
 /// Whether this is a signal handler, on a thread that is in the middle of a call to us.
 pub fn interrupted_us() -> bool {
-    lock::any_is_held() || threads::current().is_some_and(|owner| owner.is_visiting())
+    lock::any_is_held() || threads::is_in_account()
 }
 
 fn locks_above_ledger() -> [&'static dyn ForkLock; 11] {
-    let [life_cycle, serial, limits, custom_ledger] = slot::fork_locks();
+    let [life_cycle, serial, limits, custom_ledger] = standalone::fork_locks();
     let (registry, loader, caches) = (registry::fork_lock(), loader::fork_lock(), pool::fork::lock());
-    let (users, stats_file, in_force) = (control::fork_lock(), figures::fork_lock(), pressure::fork_lock());
+    let (users, stats_file, in_force) = (control::fork_lock(), stats_file::fork_lock(), pressure::fork_lock());
     [
         life_cycle,
         serial,
@@ -47,15 +47,14 @@ fn locks_above_ledger() -> [&'static dyn ForkLock; 11] {
     ]
 }
 
-/// `FORKS` has a bit for each fork under way on this thread, the latest lowest: whether it holds the locks.
 extern "C" fn prepare() {
     let holds = !interrupted_us();
-    FORKS.set(FORKS.get().map_addr(|forks| forks << 1 | usize::from(holds)));
+    this_thread().forks.update(|forks| forks << 1 | usize::from(holds));
     if holds {
         locks_above_ledger().into_iter().for_each(ForkLock::hold);
         LEDGER.hold_for_fork();
         table::fork_lock().hold();
-        trace::fork_lock().hold();
+        refusal::fork_lock().hold();
         heap::membership_lock().hold();
         backends::fork_locks().for_each(ForkLock::hold);
     }
@@ -66,10 +65,10 @@ extern "C" fn prepare() {
 /// # Safety
 /// It follows `prepare`, on this thread or the one it is a copy of.
 unsafe fn finish() -> bool {
-    let held = FORKS.get().addr() & 1 == 1;
-    FORKS.set(FORKS.get().map_addr(|forks| forks >> 1));
+    let held = this_thread().forks.get() & 1 == 1;
+    this_thread().forks.update(|forks| forks >> 1);
     if held {
-        let rest = [heap::membership_lock(), trace::fork_lock(), table::fork_lock(), LEDGER.fork_lock()]
+        let rest = [heap::membership_lock(), refusal::fork_lock(), table::fork_lock(), LEDGER.fork_lock()]
             .into_iter()
             .chain(locks_above_ledger());
         // SAFETY: `prepare` held these very locks.
@@ -88,12 +87,12 @@ unsafe extern "C" fn resume_child() {
     if unsafe { finish() } {
         // SAFETY: this is the child, and has only this thread. The locks were held.
         unsafe {
-            threads::drop_others();
+            threads::forget_other_threads();
             pool::fork::forget_other_threads();
         }
-        relief::forget_other_threads();
+        reclaim::forget_other_threads();
         registry::forget_other_threads();
         loader::note_fork();
-        figures::leave_parents_file();
+        stats_file::leave_parents_file();
     }
 }

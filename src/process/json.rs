@@ -1,15 +1,15 @@
 //! The report as one line of JSON. Its fields are only ever added to.
 
 use super::report::{self, Report};
-use crate::allocator::{control, wipe};
+use crate::account::owners::{listing, statements};
+use crate::alloc::{control, wipe};
 use crate::api::{self, Owner, Refusal};
-use crate::figures;
 use crate::os::process;
 use crate::os::stderr::Stderr;
-use crate::owners::{listing, statements};
-use crate::serve::coverage::{self, Uncovered};
-use crate::serve::name::Name;
-use crate::serve::survey::{self, Finding};
+use crate::sqlite::coverage::{self, Uncovered};
+use crate::sqlite::name::Name;
+use crate::sqlite::survey::{self, Finding};
+use crate::stats_file;
 use core::fmt::{self, Write};
 
 fn text(out: &mut Stderr, key: &str, value: Option<Name<'_>>) -> fmt::Result {
@@ -36,7 +36,7 @@ fn figure(out: &mut Stderr, key: &str, value: Option<u64>) -> fmt::Result {
 pub fn write(out: &mut Stderr, &Report { ref stats, why_inactive, main, .. }: &Report) -> fmt::Result {
     write!(out, "{{\"active\":{}", why_inactive.is_none())?;
     word(out, "reason", why_inactive)?;
-    text(out, "sqlite", main.map(|served| Name(served.version.get())))?;
+    text(out, "sqlite", main.map(|served| Name(&served.version)))?;
     word(out, "backend", Some(control::kind().name()))?;
     word(out, "accounting", why_inactive.is_none().then(|| report::accounting(main).0))?;
     word(out, "page_cache", main.and_then(report::page_cache))?;
@@ -83,7 +83,7 @@ fn write_copy(
 ) -> fmt::Result {
     write!(out, "{comma}{{\"served\":{},\"escapes_limits\":{escapes}", obstacle.is_none())?;
     text(out, "module", Some(Name::of_module(module)))?;
-    text(out, "sqlite", served.map(|served| Name(served.version.get())))?;
+    text(out, "sqlite", served.map(|served| Name(&served.version)))?;
     word(out, "reason", obstacle)?;
     word(out, "accounting", obstacle.is_none().then(|| report::accounting(served).0))?;
     word(out, "page_cache", served.and_then(report::page_cache))?;
@@ -92,11 +92,11 @@ fn write_copy(
 
 fn write_uncovered(out: &mut Stderr, comma: &str, uncovered: &Uncovered) -> fmt::Result {
     write!(out, "{comma}{{\"limits\":[")?;
-    for (index, name) in figures::limit_names(uncovered.limits()).enumerate() {
+    for (index, name) in stats_file::limit_names(uncovered.limits()).enumerate() {
         write!(out, "{}\"{name}\"", if index > 0 { "," } else { "" })?;
     }
     out.write_char(']')?;
-    text(out, "module", Some(Name::of_module(uncovered.module.get())))?;
+    text(out, "module", Some(Name::of_module(&uncovered.module)))?;
     word(out, "reason", Some(uncovered.reason()))?;
     out.write_char('}')
 }

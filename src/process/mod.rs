@@ -8,15 +8,16 @@ mod json;
 mod report;
 mod text;
 
-use crate::allocator::control::{self, Kind};
+use crate::alloc::control::{self, Kind};
 use crate::backends::debug;
 use crate::os::process::Children;
 use crate::os::stderr::{self, Stderr};
 use crate::os::{self, loader, process};
-use crate::serve::{coverage, survey};
-use crate::{api, figures, settings};
+use crate::sqlite::{coverage, survey};
+use crate::{api, settings, stats_file};
 use core::fmt::Write;
-use core::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
+use core::sync::atomic::Ordering::Relaxed;
+use core::sync::atomic::{AtomicBool, AtomicU32};
 use report::Report;
 use std::sync::OnceLock;
 
@@ -56,7 +57,7 @@ fn at_load() {
 fn prepare_to_speak() {
     let settings = settings::get();
     stderr::remember();
-    figures::start();
+    stats_file::start();
     ALWAYS_REPORTS.store(settings.launched.unwrap_or_else(process::id), Relaxed);
     if settings.report.is_some() || settings.injects_faults || control::kind() == Kind::Debug {
         stderr::keep_for_exit();
@@ -101,7 +102,7 @@ fn speak() {
         settings::note_exit();
         survey::audit(true);
     }
-    figures::finish();
+    stats_file::finish();
     match settings.report.map(|format| (format, Report::gather())) {
         Some((_, report)) if report.is_empty() && ALWAYS_REPORTS.load(Relaxed) != process::id() => {}
         Some((settings::Report::Json, report)) if report.is_empty() && may_be_a_wrapper() => {}

@@ -1,11 +1,11 @@
 //! What the report that `SQALLOC_STATS` asks for says. [`text`](super::text) and [`json`](super::json) write it.
 
-use crate::allocator::{LEDGER, control};
+use crate::alloc::{LEDGER, control};
 use crate::api::{self, Stats};
-use crate::backends::heap::{self, Cache, Class};
-use crate::serve::served::{Mode, Pages, Served};
-use crate::serve::{registry, survey};
-use crate::slot;
+use crate::heap::{self, Class, ThreadCache};
+use crate::sqlite::instance::{Mode, Pages, Served};
+use crate::sqlite::{registry, survey};
+use crate::standalone;
 use core::cmp::Reverse;
 
 pub struct Report {
@@ -22,17 +22,19 @@ impl Report {
     pub fn gather() -> Self {
         let stats = api::stats();
         // Cached blocks would count as in use.
-        LEDGER.recall(Cache::flush);
+        LEDGER.recall(ThreadCache::flush);
         let (mut may_have_run, mut obstacle) = (false, None);
         survey::each(|finding| {
             (may_have_run, obstacle) = (may_have_run || finding.may_have_run, obstacle.or(finding.obstacle))
         });
         let started = || registry::all().filter(|served| served.mode.get() != Mode::Unused);
-        let peak = |served: &Served| LEDGER.figures(Some(served.part())).peak_bytes;
+        let peak = |served: &Served| LEDGER.figures(Some(served.domain())).peak_bytes;
         let main = started().max_by_key(|served| (peak(served), Reverse(served.index)));
         let why_inactive = match obstacle {
             _ if main.is_some_and(|main| main.mode.get() != Mode::Wrapped) || control::has_served() => None,
-            None if slot::is_in_use() && !slot::is_plain() => Some("the program installed its own allocator"),
+            None if standalone::is_in_use() && !standalone::is_plain() => {
+                Some("the program installed its own allocator")
+            }
             None => Some("no shared SQLite was loaded, and no other was found"),
             obstacle => obstacle,
         };
@@ -41,7 +43,7 @@ impl Report {
 
     /// Whether the process had no use for a SQLite, or for us.
     pub fn is_empty(&self) -> bool {
-        !self.may_have_run && self.why_inactive.is_some() && !slot::is_in_use()
+        !self.may_have_run && self.why_inactive.is_some() && !standalone::is_in_use()
     }
 }
 

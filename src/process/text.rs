@@ -1,15 +1,15 @@
 //! The report as text: what a person needs, and that first. JSON has every figure.
 
 use super::report::{self, Report};
-use crate::allocator::control::{self, Kind};
-use crate::allocator::wipe;
+use crate::account::owners::{listing, statements, table};
+use crate::alloc::control::{self, Kind};
+use crate::alloc::wipe;
 use crate::api::{self, Cause, Owner, Stats};
 use crate::backends::fault;
 use crate::os::process;
 use crate::os::stderr::Stderr;
-use crate::owners::{listing, statements, table};
-use crate::serve::name::Name;
-use crate::serve::survey::{self, Finding};
+use crate::sqlite::name::Name;
+use crate::sqlite::survey::{self, Finding};
 use crate::util::human::{Count, Counted, Size, Utc};
 use core::fmt::{self, Display, Write};
 
@@ -21,7 +21,7 @@ pub fn write(out: &mut Stderr, &Report { ref stats, why_inactive, main, .. }: &R
     if let Some(reason) = why_inactive {
         write!(out, "sqalloc: inactive: {reason}")?;
     } else {
-        let (name, version) = main.map_or(("no SQLite", &b""[..]), |served| ("SQLite ", served.version.get()));
+        let (name, version) = main.map_or(("no SQLite", &b""[..]), |served| ("SQLite ", &served.version));
         write!(out, "sqalloc: active ({name}{}", Name(version))?;
         if control::kind() != Kind::Heap {
             write!(out, ", backend {}", control::kind().name())?;
@@ -64,7 +64,7 @@ fn end_first_line(out: &mut Stderr) -> fmt::Result {
 
 fn write_copy(out: &mut Stderr, &Finding { module, served, obstacle, .. }: &Finding<'_>) -> fmt::Result {
     out.write_str("  SQLite ")?;
-    served.iter().try_for_each(|served| write!(out, "{} ", Name(served.version.get())))?;
+    served.iter().try_for_each(|served| write!(out, "{} ", Name(&served.version)))?;
     write!(out, "in {}: ", Name::of_module(module))?;
     if let Some(why) = obstacle {
         return writeln!(out, "not served: {why}");

@@ -8,16 +8,18 @@ mod require;
 
 pub use require::{note_exit, reject, warn};
 
-use crate::allocator::control::{self, Kind};
-use crate::allocator::{pressure, wipe};
+use crate::account::ledger::Limits;
+use crate::account::owners::{refusal, table};
+use crate::alloc::control::{self, Kind};
+use crate::alloc::{pressure, wipe};
 use crate::backends::fault::{self, Plan};
-use crate::backends::{fixed, heap};
-use crate::ledger::Limits;
+use crate::backends::fixed;
+use crate::heap;
 use crate::os::cell::EnumCell;
 use crate::os::{allowance, environment, loader, stderr};
-use crate::owners::{table, trace};
 use core::ffi::CStr;
-use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use core::sync::atomic::AtomicBool;
+use core::sync::atomic::Ordering::Relaxed;
 use std::sync::OnceLock;
 
 /// Who keeps SQLite's memory statistics and heap limits.
@@ -69,13 +71,13 @@ const LIKE_A_PRAGMA: u64 = 1 << 20;
 impl Settings {
     /// Whether more than a mere report depends on knowing the connections.
     pub fn names_connections(&self) -> bool {
-        table::connection_limit() > 0 || trace::INCLUDES_SQL.load(Relaxed) || self.has_stats_file
+        table::connection_limit() > 0 || refusal::INCLUDES_SQL.load(Relaxed) || self.has_stats_file
     }
 
     /// Whether the variables ask for owners to be tracked, once a SQLite starts.
     pub fn wants_owners(&self) -> bool {
         let is_shown = self.report.is_some() || self.has_stats_file;
-        table::connection_limit() > 0 || trace::INCLUDES_SQL.load(Relaxed) || self.tracks_owners.unwrap_or(is_shown)
+        table::connection_limit() > 0 || refusal::INCLUDES_SQL.load(Relaxed) || self.tracks_owners.unwrap_or(is_shown)
     }
 }
 
@@ -218,7 +220,7 @@ fn load_owners_and_wiping() {
     if limit > 0 {
         table::set_connection_limit(table::as_limit(Some(limit)));
     }
-    trace::INCLUDES_SQL.store(read_switch(c"SQALLOC_TRACE_SQL").unwrap_or(false), Relaxed);
+    refusal::INCLUDES_SQL.store(read_switch(c"SQALLOC_TRACE_SQL").unwrap_or(false), Relaxed);
     wipe::set(read_switch(c"SQALLOC_WIPE").unwrap_or(false));
     if is_any_set()
         && let Some(byte) = perturb::byte()

@@ -2,7 +2,8 @@
 
 use crate::os::{process, stderr};
 use core::fmt::Arguments;
-use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use core::sync::atomic::AtomicBool;
+use core::sync::atomic::Ordering::Relaxed;
 
 /// As the command's own failures.
 const STATUS: i32 = 125;

@@ -1,6 +1,7 @@
 //! Sizes, counts and times as people read them. The launcher compiles this file too. Nothing here allocates.
 
-use core::fmt::{self, Display, Formatter, Write};
+use crate::text::Text;
+use core::fmt::{self, Display, Formatter};
 
 /// Such as `512 B`, `64 MiB` or `31.3 MiB`.
 pub struct Size(pub u64);
@@ -16,19 +17,7 @@ pub struct Utc(pub u64);
 
 /// Writes a few ASCII characters with the width and alignment that the format asks for.
 fn pad(out: &mut Formatter<'_>, text: fmt::Arguments<'_>) -> fmt::Result {
-    struct Buffer([u8; 32], usize);
-
-    impl Write for Buffer {
-        fn write_str(&mut self, more: &str) -> fmt::Result {
-            self.0.get_mut(self.1..self.1 + more.len()).ok_or(fmt::Error)?.copy_from_slice(more.as_bytes());
-            self.1 += more.len();
-            Ok(())
-        }
-    }
-
-    let mut buffer = Buffer([0; _], 0);
-    buffer.write_fmt(text)?;
-    out.pad(str::from_utf8(&buffer.0[..buffer.1]).map_err(|_| fmt::Error)?)
+    out.pad(str::from_utf8(&Text::<33>::format(text)).map_err(|_| fmt::Error)?)
 }
 
 impl Display for Size {

@@ -1,4 +1,4 @@
-//! Loom's stand-in for `src/ledger/sync.rs`.
+//! Loom's stand-in for `src/account/ledger/sync.rs`.
 
 #![allow(unused_imports)]
 

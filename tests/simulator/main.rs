@@ -3,12 +3,17 @@
 
 mod baselines;
 #[allow(dead_code)]
-#[path = "../../src/pagecache/policy/mod.rs"]
+#[path = "../../src/pcache/policy/mod.rs"]
 mod policy;
 mod pool;
 mod recorded;
 mod synthetic;
 mod trace;
+#[path = "../../src/util"]
+mod util {
+    #[allow(dead_code)]
+    pub mod list;
+}
 
 use policy::tuning::{TUNING, Tuning};
 use pool::{Costs, replay};

@@ -1,14 +1,14 @@
 //! Caches that follow the policy, on one thread, under a cache size or none. It takes the steps of
-//! `src/pagecache/fetch.rs`, with no pins and no limits.
+//! `src/pcache/fetch.rs`, with no pins and no limits.
 
 use crate::policy::balance::{Bounds, Entitlement, Neighbour, Recipient, Transfer, UNBOUNDED, Usage};
 use crate::policy::demand::Demand;
-use crate::policy::list::{Linked, Links};
 use crate::policy::memory::Memory;
 use crate::policy::refault::Extent;
 use crate::policy::replacement::{Frame, Replacement, Standing};
 use crate::policy::tuning::Tuning;
 use crate::trace::{Event, Trace};
+use crate::util::list::{Linked, Links};
 use std::cell::Cell;
 
 const PAGE_BYTES: usize = 4096;
@@ -29,12 +29,13 @@ pub struct Costs {
     pub scans: usize,
 }
 
+#[derive(Clone, Copy)]
 struct Heap;
 
 impl Memory for Heap {
     type Array<T: Copy> = Vec<T>;
 
-    fn array<T: Copy>(len: usize, item: T) -> Option<Vec<T>> {
+    fn array<T: Copy>(self, len: usize, item: T) -> Option<Vec<T>> {
         Some(vec![item; len])
     }
 }
@@ -46,6 +47,12 @@ struct Page<'a> {
     /// A page is in its cache exactly while it is listed.
     is_listed: Cell<bool>,
     idle_since: Cell<u32>,
+}
+
+impl PartialEq for Page<'_> {
+    fn eq(&self, other: &Self) -> bool {
+        std::ptr::eq(self, other)
+    }
 }
 
 impl<'a> Linked for &'a Page<'a> {
@@ -102,7 +109,7 @@ pub fn replay(trace: &Trace, tuning: &Tuning, size: Option<usize>) -> Costs {
         })
         .collect();
     let cache = |&asked: &usize| {
-        let (replacement, demand) = (Replacement::NEW, Demand::NONE);
+        let (replacement, demand) = (Replacement::new(Heap), Demand::new(Heap));
         Cache { replacement, demand, asked, held: 0, promised: 0, cold_since: 0, used_at: 0 }
     };
     let bounds = Bounds { size: size.map_or(UNBOUNDED, |size| size * PAGE_BYTES), soft: UNBOUNDED, owner: UNBOUNDED };

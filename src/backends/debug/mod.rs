@@ -5,7 +5,7 @@ mod leaks;
 mod record;
 
 use super::Backend;
-use super::block::Block;
+use crate::heap::block::Block;
 use crate::os::lock::{ForkLock, Lock};
 use crate::os::stderr;
 use core::iter;

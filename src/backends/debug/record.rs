@@ -4,7 +4,7 @@
 //!   | Header | guard | prefix | the bytes asked for | guard |
 //! ```
 
-use crate::backends::block::{Block, PREFIX};
+use crate::heap::block::{Block, PREFIX};
 use crate::os::loader::{self, Frame};
 use crate::os::memory;
 use core::ops::Range;

@@ -55,38 +55,26 @@ macro_rules! call_then_jump {
     };
 }
 
-/// The thread's words in the initial-exec model.
+/// The thread's storage in the initial-exec model.
 #[cfg(tls_in_assembly)]
 pub mod tls {
+    use crate::os::tls::Storage;
     use core::arch::asm;
-    use core::ffi::c_void;
 
     #[inline(always)]
-    fn word<const INDEX: usize>() -> *mut *mut c_void {
-        let (thread, offset): (*mut *mut c_void, usize);
+    pub(in crate::os) fn address() -> *const Storage {
+        let (thread, offset): (*const Storage, usize);
         // SAFETY: reads the thread pointer and a GOT entry, which never change on this thread.
         unsafe {
             asm!(
                 "mrs {thread}, tpidr_el0",
-                "adrp {offset}, :gottprel:sqalloc_thread_words",
-                "ldr {offset}, [{offset}, :gottprel_lo12:sqalloc_thread_words]",
+                "adrp {offset}, :gottprel:sqalloc_thread_storage",
+                "ldr {offset}, [{offset}, :gottprel_lo12:sqalloc_thread_storage]",
                 thread = out(reg) thread,
                 offset = out(reg) offset,
                 options(nostack, preserves_flags, nomem, pure),
             );
         }
-        thread.wrapping_byte_add(offset).wrapping_add(INDEX)
-    }
-
-    #[inline(always)]
-    pub fn get<const INDEX: usize>() -> *mut c_void {
-        // SAFETY: `Word` checks the index, so this is inside the thread's copy of the symbol.
-        unsafe { word::<INDEX>().read() }
-    }
-
-    #[inline(always)]
-    pub fn set<const INDEX: usize>(value: *mut c_void) {
-        // SAFETY: as in `get`.
-        unsafe { word::<INDEX>().write(value) }
+        thread.wrapping_byte_add(offset)
     }
 }

@@ -3,7 +3,8 @@
 use super::errno::keeping_errno;
 use super::thread::{is_the_only_thread, sleep};
 use core::ffi::{c_int, c_long};
-use core::sync::atomic::{Ordering::SeqCst, compiler_fence};
+use core::sync::atomic::Ordering::SeqCst;
+use core::sync::atomic::compiler_fence;
 
 fn membarrier(command: c_int) -> c_long {
     // SAFETY: the call takes no pointers.

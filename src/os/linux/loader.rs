@@ -11,14 +11,15 @@ pub use super::link_map::is_readable;
 pub(crate) use super::weak::weak;
 #[cfg(feature = "interpose")]
 pub use super::{elf_file::Symbol, imports::Import, rebind::Rebinder};
-use crate::os::lock::{ForkLock, Turnstile};
+use crate::os::lock::{ForkLock, ReentrantLock};
 use core::ffi::{CStr, c_char, c_int, c_void};
 use core::ptr::{self, NonNull};
-use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use core::sync::atomic::AtomicBool;
+use core::sync::atomic::Ordering::Relaxed;
 use core::{fmt, mem, slice};
 
 /// A forked child inherits the lock that `dl_iterate_phdr` takes, so walks are kept apart from forks.
-static WALKING: Turnstile = Turnstile::new();
+static WALKING: ReentrantLock = ReentrantLock::new();
 
 static MAY_BE_LOCKED_FOR_EVER: AtomicBool = AtomicBool::new(false);
 
@@ -47,7 +48,7 @@ fn iterate(mut visit: &mut dyn FnMut(&libc::dl_phdr_info) -> bool) {
         unsafe { (*visit.cast::<&mut dyn FnMut(&libc::dl_phdr_info) -> bool>())(&*info) }.into()
     }
     // SAFETY: `visit` outlives the call.
-    WALKING.pass_again(|| unsafe { libc::dl_iterate_phdr(Some(step), (&raw mut visit).cast()) });
+    WALKING.with(|| unsafe { libc::dl_iterate_phdr(Some(step), (&raw mut visit).cast()) });
 }
 
 /// The first module, in load order, that is wanted. No module is unloaded meanwhile; walks may nest.

@@ -5,7 +5,8 @@ use super::descriptor::Descriptor;
 use super::errno::keeping_errno;
 use core::ffi::c_int;
 use core::ptr::{self, NonNull};
-use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use core::sync::atomic::AtomicUsize;
+use core::sync::atomic::Ordering::Relaxed;
 
 pub const REGION: usize = 64 << 20;
 /// The size and alignment of a transparent huge page, if pages are of 4 KiB.

@@ -6,7 +6,8 @@ use super::imports::Import;
 use super::memory;
 use core::ffi::CStr;
 use core::ops::Range;
-use core::sync::atomic::{AtomicUsize, Ordering::Release};
+use core::sync::atomic::AtomicUsize;
+use core::sync::atomic::Ordering::Release;
 use libc::{PF_W, PF_X, PROT_READ, PROT_WRITE, PT_GNU_RELRO, PT_LOAD};
 
 /// Changes one module. What it has had to make writable is read-only again once it is dropped.

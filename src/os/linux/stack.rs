@@ -1,7 +1,7 @@
 //! Where the thread's stack lies.
 
 use super::errno::keeping_errno;
-use crate::os::tls::{STACK_BOTTOM, STACK_TOP};
+use crate::os::tls;
 use core::mem::MaybeUninit;
 use core::ops::Range;
 use core::ptr;
@@ -11,14 +11,14 @@ const MOST_BYTES: usize = 8 << 20;
 
 /// Empty if it is not known. A thread's first call may call `malloc`.
 pub fn range() -> Range<usize> {
-    if STACK_TOP.get().is_null() {
+    let known = &tls::storage().stack;
+    if known.get() == (0, 0) {
         // SAFETY: neither takes a pointer.
         let is_first = unsafe { libc::syscall(libc::SYS_gettid) == libc::getpid().into() };
         let found = keeping_errno(if is_first { of_first_thread } else { of_later_thread }).unwrap_or(1..1);
-        STACK_BOTTOM.set(ptr::without_provenance_mut(found.start));
-        STACK_TOP.set(ptr::without_provenance_mut(found.end));
+        known.set((found.start, found.end));
     }
-    STACK_BOTTOM.get().addr()..STACK_TOP.get().addr()
+    known.get().0..known.get().1
 }
 
 /// For this one, glibc would read all of /proc/self/maps, and musl would tell only of the part that is in use.

@@ -5,7 +5,8 @@ use super::weak::weak;
 use core::ffi::{c_int, c_void};
 use core::mem::MaybeUninit;
 use core::ptr;
-use core::sync::atomic::{AtomicI32, Ordering::Relaxed};
+use core::sync::atomic::AtomicI32;
+use core::sync::atomic::Ordering::Relaxed;
 use std::sync::OnceLock;
 
 /// The file that stderr was at the start, if we looked; `None` inside if it was closed.

@@ -56,22 +56,38 @@ macro_rules! call_then_jump {
     };
 }
 
-/// The thread's words in the initial-exec model.
+/// The thread's storage in the initial-exec model.
 #[cfg(tls_in_assembly)]
 pub mod tls {
+    use crate::os::tls::Storage;
     use core::arch::asm;
-    use core::ffi::c_void;
 
     #[inline(always)]
-    pub fn get<const INDEX: usize>() -> *mut c_void {
-        let value: *mut c_void;
-        // SAFETY: `Word` checks the index, so this reads inside the thread's copy of the symbol.
+    pub(in crate::os) fn address() -> *const Storage {
+        let address: usize;
+        // SAFETY: reads the thread pointer and a GOT entry. A coroutine may change threads in any call, so the result
+        // counts as read from memory.
         unsafe {
             asm!(
-                "mov {value}, qword ptr [rip + sqalloc_thread_words@GOTTPOFF]",
+                "mov {address}, qword ptr fs:[0]",
+                "add {address}, qword ptr [rip + sqalloc_thread_storage@GOTTPOFF]",
+                address = out(reg) address,
+                options(nostack, readonly, pure),
+            );
+        }
+        address as *const Storage
+    }
+
+    #[inline(always)]
+    pub unsafe fn read_word<const OFFSET: usize>() -> *mut u8 {
+        let value: *mut u8;
+        // SAFETY: the caller names a word of the thread's storage.
+        unsafe {
+            asm!(
+                "mov {value}, qword ptr [rip + sqalloc_thread_storage@GOTTPOFF]",
                 "mov {value}, qword ptr fs:[{value} + {offset}]",
                 value = out(reg) value,
-                offset = const INDEX * size_of::<usize>(),
+                offset = const OFFSET,
                 options(nostack, preserves_flags, readonly, pure),
             );
         }
@@ -79,15 +95,15 @@ pub mod tls {
     }
 
     #[inline(always)]
-    pub fn set<const INDEX: usize>(value: *mut c_void) {
-        // SAFETY: as in `get`.
+    pub unsafe fn write_word<const OFFSET: usize>(value: usize) {
+        // SAFETY: as in `read_word`.
         unsafe {
             asm!(
-                "mov {base}, qword ptr [rip + sqalloc_thread_words@GOTTPOFF]",
+                "mov {base}, qword ptr [rip + sqalloc_thread_storage@GOTTPOFF]",
                 "mov qword ptr fs:[{base} + {offset}], {value}",
                 base = out(reg) _,
                 value = in(reg) value,
-                offset = const INDEX * size_of::<usize>(),
+                offset = const OFFSET,
                 options(nostack, preserves_flags),
             );
         }

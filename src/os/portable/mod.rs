@@ -9,9 +9,8 @@ mod symbols;
 #[cfg_attr(not(unix), path = "other.rs")]
 mod family;
 
-pub(super) use super::constructor as sections;
 pub use super::standard::{allowance, environment, figures_file, process};
-pub(super) use super::thread_local as tls;
+pub(super) use super::{constructor as sections, thread_local as tls};
 
 /// With no help from the OS, both sides are fences.
 pub mod barrier {

@@ -1,7 +1,8 @@
 //! The two sides of the barrier: `FlushProcessWriteBuffers`, and nothing at all.
 
 use super::pe::Module;
-use core::sync::atomic::{Ordering::SeqCst, compiler_fence};
+use core::sync::atomic::Ordering::SeqCst;
+use core::sync::atomic::compiler_fence;
 use windows_sys::Win32::System::Threading::FlushProcessWriteBuffers;
 use windows_sys::w;
 

@@ -2,7 +2,8 @@
 
 use super::last_error::keeping_last_error;
 use core::ffi::c_void;
-use core::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
+use core::sync::atomic::Ordering::Relaxed;
+use core::sync::atomic::{AtomicBool, AtomicU32};
 use std::sync::OnceLock;
 use windows_sys::Win32::Foundation::STATUS_THREAD_IS_TERMINATING;
 use windows_sys::Win32::System::SystemServices::{DLL_PROCESS_DETACH, DLL_THREAD_DETACH};

@@ -5,7 +5,13 @@ use std::sync::LazyLock;
 
 static LAUNCHER: LazyLock<String> = LazyLock::new(|| {
     let beside_library = shared_library().with_file_name("sqalloc");
-    succeed(cargo().args(["build", "--release", "--package=sqalloc-cli", "--no-default-features"]));
+    succeed(cargo().args([
+        "build",
+        "--profile",
+        crate::paths::profile(),
+        "--package=sqalloc-cli",
+        "--no-default-features",
+    ]));
     beside_library.to_str().expect("a UTF-8 path").into()
 });
 

@@ -51,19 +51,24 @@ pub fn amalgamation() -> PathBuf {
     crate_folder("libsqlite3-sys").join("sqlite3")
 }
 
-static RELEASE: LazyLock<PathBuf> = LazyLock::new(|| {
-    succeed(cargo().args(["build", "--release"]));
-    path_in(&METADATA["target_directory"]).join("release")
-});
-
-/// `libsqalloc.so`, as `cargo build --release` makes it.
-pub fn shared_library() -> PathBuf {
-    RELEASE.join("libsqalloc.so")
+/// `ALL_CHECKED` runs every test on libraries that have their debug assertions on.
+pub(crate) fn profile() -> &'static str {
+    if env::var_os("ALL_CHECKED").is_some() { "checked" } else { "release" }
 }
 
-/// `libsqalloc.a`, as `cargo build --release` makes it.
+static LIBRARIES: LazyLock<PathBuf> = LazyLock::new(|| {
+    succeed(cargo().args(["build", "--profile", profile()]));
+    path_in(&METADATA["target_directory"]).join(profile())
+});
+
+/// `libsqalloc.so`, as `cargo build --release` makes it, unless `ALL_CHECKED` is set.
+pub fn shared_library() -> PathBuf {
+    LIBRARIES.join("libsqalloc.so")
+}
+
+/// `libsqalloc.a`, as `cargo build --release` makes it, unless `ALL_CHECKED` is set.
 pub fn static_library() -> PathBuf {
-    RELEASE.join("libsqalloc.a")
+    LIBRARIES.join("libsqalloc.a")
 }
 
 /// `libsqalloc.so` with its debug assertions on.

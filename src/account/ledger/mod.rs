@@ -1,0 +1,68 @@
+//! Statistics and the hard limit: totals under a mutex, with per-thread credit in front.
+//!
+//! The [`books`] count every byte that is in use *or* lent to a thread as credit, and keep that sum under
+//! the hard limit. A thread spends and regains credit in its own [`account`] with plain loads and stores,
+//! and comes to the books when it has none left or more than its window. Before a request is refused,
+//! all credit is recalled, so idle threads never cause a refusal.
+//!
+//! Current figures are the books less the accounts' credit. The peak is exact with one account; each
+//! further one adds an error of at most [`WINDOW`].
+//!
+//! Each call is counted and limited twice: in the [`totals`] of all memory, and in those of its SQLite's [`domain`].
+//!
+//! `tests/ledger_model.rs` compiles the files behind `tally` against loom's version of [`sync`].
+
+mod account;
+mod books;
+mod domain;
+mod limits;
+mod status;
+pub mod sync;
+mod tally;
+mod totals;
+
+pub use account::{Account, AccountRef, WINDOW};
+pub use books::Change;
+pub use domain::{DOMAINS, Domain};
+pub use limits::{Limit, Limits};
+pub use status::{Status, status};
+pub use tally::Ledger;
+pub use totals::{Figures, Mark};
+
+use crate::os::lock::ForkLock;
+
+impl<C> Ledger<C> {
+    pub const fn new() -> Self {
+        Self::from_parts(sync::Lock::new(books::Books::new()), [const { sync::AtomicI64::new(0) }; _])
+    }
+
+    pub fn fork_lock(&self) -> &dyn ForkLock {
+        &self.books
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn readings_stop_visiting_idle_accounts_and_stay_exact() {
+        let (ledger, accounts) = (Ledger::<()>::new(), [(); 40].map(Account::new));
+        for account in &accounts {
+            // SAFETY: it is new, outlives the ledger's last use, and only this thread uses it.
+            let owner = unsafe {
+                ledger.join(account);
+                AccountRef::new(account, Domain::STANDALONE)
+            };
+            assert!(
+                ledger.charge(Some(owner), Change { domain: Domain::STANDALONE, bytes: 100, blocks: 1, request: 100 })
+            );
+        }
+        let dormant = || accounts.iter().filter(|account| account.is_dormant.get()).count();
+        assert_eq!(dormant(), 0);
+        for _ in 0..1000 {
+            assert_eq!(ledger.figures(None).bytes, 4000);
+        }
+        assert_eq!(dormant(), accounts.len());
+    }
+}

@@ -1,0 +1,120 @@
+//! The sums that the books keep: once for all memory, and once for each domain.
+
+use super::account::{Balance, NO_DIP};
+
+/// A high-water mark.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Mark {
+    Bytes,
+    Blocks,
+    Request,
+}
+
+#[derive(Clone, Copy, Default, Debug)]
+pub struct Figures {
+    pub bytes: i64,
+    pub peak_bytes: i64,
+    pub blocks: i64,
+    pub peak_blocks: i64,
+    pub largest_request: i64,
+    pub refusals: i64,
+    /// Whether there ever was a request. No reset clears it.
+    pub was_asked: bool,
+}
+
+#[derive(Clone, Copy)]
+pub struct Totals {
+    /// Bytes in use, plus `reserved`, plus every account's credit. It only grows while under `hard_limit`.
+    pub granted: i64,
+    /// Bytes promised to calls that are still asking a backend for them.
+    pub reserved: i64,
+    /// Blocks in use, less the accounts' own counts.
+    pub blocks: i64,
+    /// The sum of the open accounts' windows. Each is taken to hold half its window.
+    pub windows: i64,
+    pub peak_bytes: i64,
+    pub peak_blocks: i64,
+    pub largest_request: i64,
+    pub refusals: i64,
+    pub was_asked: bool,
+    /// 0 for none.
+    pub hard_limit: i64,
+}
+
+impl Totals {
+    pub const NONE: Self = Self {
+        granted: 0,
+        reserved: 0,
+        blocks: 0,
+        windows: 0,
+        peak_bytes: 0,
+        peak_blocks: 0,
+        largest_request: 0,
+        refusals: 0,
+        was_asked: false,
+        hard_limit: 0,
+    };
+
+    /// Bytes in use, give or take half of each open window.
+    pub fn estimate(&self) -> i64 {
+        self.granted - self.reserved - self.windows / 2
+    }
+
+    /// The bytes at which a request would reach the limit.
+    pub fn room(&self) -> i64 {
+        if self.hard_limit == 0 { i64::MAX } else { self.hard_limit.saturating_sub(self.granted) }
+    }
+
+    pub fn note_peaks(&mut self) {
+        self.peak_bytes = self.peak_bytes.max(self.estimate());
+        self.peak_blocks = self.peak_blocks.max(self.blocks);
+    }
+
+    /// Takes in what an account did with its window.
+    pub fn settle(&mut self, window: i64, balance: &Balance) {
+        self.windows -= window;
+        if balance.dip != NO_DIP {
+            self.peak_bytes = self.peak_bytes.max(self.estimate() - balance.dip);
+        }
+        self.peak_blocks = self.peak_blocks.max(self.blocks + balance.rise);
+        self.granted -= balance.credit;
+        self.blocks += balance.blocks;
+    }
+
+    /// Given the balances of all its open accounts.
+    #[inline]
+    pub fn figures(&mut self, balances: impl Iterator<Item = Balance>) -> Figures {
+        let (mut bytes, mut blocks) = (self.granted - self.reserved, self.blocks);
+        // How far above the present figures any one account has been.
+        let (mut dipped, mut risen) = (0, 0);
+        for balance in balances {
+            bytes -= balance.credit;
+            blocks += balance.blocks;
+            dipped = dipped.max(balance.credit.saturating_sub(balance.dip));
+            risen = risen.max(balance.rise - balance.blocks);
+        }
+        self.peak_bytes = self.peak_bytes.max(bytes + dipped);
+        self.peak_blocks = self.peak_blocks.max(blocks + risen);
+        let Self { peak_bytes, peak_blocks, largest_request, refusals, was_asked, .. } = *self;
+        // A block that changes hands while the accounts are read can be missed.
+        Figures {
+            bytes: bytes.max(0),
+            peak_bytes,
+            blocks: blocks.max(0),
+            peak_blocks,
+            largest_request,
+            refusals,
+            was_asked,
+        }
+    }
+
+    /// Lowers a mark to the current value. No account is open.
+    pub fn reset(&mut self, mark: Mark) {
+        debug_assert!(self.windows == 0);
+        match mark {
+            Mark::Bytes => self.peak_bytes = self.estimate().max(0),
+            Mark::Blocks => self.peak_blocks = self.blocks.max(0),
+            Mark::Request => self.largest_request = 0,
+        }
+    }
+}

@@ -1,0 +1,314 @@
+//! One owner's figures.
+//!
+//! Its bytes are those in `shared`, which any thread may change, plus those on its *meters*, each of which only
+//! one thread changes at a time, with no atomic read-modify-write. A connection's meter is for the thread that
+//! holds its mutex. A budget has none of its own: each thread that is in it brings one.
+
+use super::census::{Census, Trigger};
+use super::last_resort::LastResort;
+use super::name::{self, Text};
+use super::statements::Heaviest;
+use crate::account::ledger::Domain;
+use crate::os::cell::EnumCell;
+use crate::os::sync::{AtomicI64, AtomicU64};
+use core::cell::UnsafeCell;
+use core::ffi::c_void;
+use core::ptr;
+use core::sync::atomic::Ordering::{AcqRel, Relaxed};
+use core::sync::atomic::{AtomicBool, AtomicPtr, AtomicU16, AtomicU32, AtomicUsize};
+
+/// Part of `shared` while the owner is open, so that the sum reaches 0 only when its row is of no more use.
+const OPEN: i64 = 1 << 60;
+/// It is small enough to add to.
+pub const LARGEST_LIMIT: i64 = i64::MAX / 16;
+/// How far the meter of a thread in a budget may run before the other threads there get to see it.
+const DRIFT: i64 = 16 << 10;
+
+#[derive(Clone, Copy, PartialEq)]
+#[repr(u8)]
+pub enum Kind {
+    Nobody,
+    Connection,
+    Thread,
+    Budget,
+    Others,
+    /// The row is not in use.
+    Vacant,
+}
+
+#[repr(C)]
+pub struct Meter {
+    balance: AtomicI64,
+    /// Beyond these, the balance needs a look at the row: it may be a new peak, or too much.
+    ceiling: AtomicI64,
+    floor: AtomicI64,
+    /// Whose it is; 0 while it is not in use.
+    pub id: AtomicU16,
+}
+
+#[repr(C, align(64))]
+pub struct Row {
+    pub meter: Meter,
+    /// For a connection: its mutex and its SQLite's domain, the connection that the holder was in before, and how often
+    /// it has entered this one.
+    pub mutex: AtomicPtr<c_void>,
+    pub domain: EnumCell<Domain>,
+    pub outer: AtomicPtr<Row>,
+    pub depth: AtomicU32,
+    /// Whether it is known to be a connection, and not some other user of a mutex; or a thread that has opened one.
+    pub is_confirmed: AtomicBool,
+    pub kind: EnumCell<Kind>,
+    shared: AtomicI64,
+    /// In bytes; 0 for none.
+    pub limit: AtomicI64,
+    pub peak: AtomicI64,
+    pub page_bytes: AtomicI64,
+    trigger: Trigger,
+    pub census: Census,
+    /// What its caches can't drop, what they may pin beyond stock's, and what its threads are making room for. Whoever
+    /// adds to them takes that off again, even if the row has been reused.
+    pub pinned_bytes: AtomicI64,
+    pub pin_loans: AtomicUsize,
+    pub wanted: AtomicUsize,
+    pub refusals: AtomicU64,
+    pub last_resort: LastResort,
+    /// For a connection: its handle.
+    pub db: AtomicPtr<c_void>,
+    pub may_share_cache: AtomicBool,
+    /// Whether it is this row that makes the connection count as open, and not [its handle](super::table::HANDLE).
+    pub is_counted: AtomicBool,
+    /// Its list of [statements](super::statements), if it has had one.
+    pub(super) heaviest: AtomicPtr<Heaviest>,
+    /// The further connections that it pays for, since they can't be told apart. Each adds one limit to its own.
+    pub sharers: AtomicU32,
+    pub(super) share: Share,
+    pub(super) shares: Shares,
+    /// For a thread: whether it seems to be working for a connection that we don't know.
+    pub(super) is_in_unknown_connection: AtomicBool,
+    /// For a budget: its handles and the threads that are in it.
+    pub holders: AtomicUsize,
+    /// For a thread: the meter that it brings to a budget.
+    pub guest: Meter,
+    /// The next row that has ever been a thread's, if this one has.
+    pub(super) next_host: AtomicU16,
+    /// The table's lock guards these three.
+    pub(super) is_host: AtomicBool,
+    pub(super) next_vacant: AtomicU16,
+    pub(super) name: UnsafeCell<Text>,
+}
+
+/// For a connection: its place with the thread that pays for it among others.
+pub(super) struct Share {
+    /// The table's lock guards changes to it.
+    pub thread: AtomicU16,
+    /// Whether it is one of that thread's sharers now. Otherwise, how many of the thread's bytes may be its own.
+    pub is_entered: AtomicBool,
+    pub left: AtomicI64,
+}
+
+/// For a thread: how many of its bytes may be those of connections that it has left, or that have moved to another.
+pub(super) struct Shares {
+    pub has_had_any: AtomicBool,
+    pub left: AtomicI64,
+    pub moved: AtomicI64,
+}
+
+impl Shares {
+    pub fn bytes(&self) -> i64 {
+        self.left.load(Relaxed) + self.moved.load(Relaxed)
+    }
+}
+
+// SAFETY: the name is used only under the table's lock, and the trigger only by the thread that has the connection.
+unsafe impl Sync for Row {}
+
+impl Meter {
+    const fn new(id: u16) -> Self {
+        Self {
+            balance: AtomicI64::new(0),
+            ceiling: AtomicI64::new(0),
+            floor: AtomicI64::new(i64::MIN),
+            id: AtomicU16::new(id),
+        }
+    }
+
+    #[inline(always)]
+    pub fn id(&self) -> u16 {
+        self.id.load(Relaxed)
+    }
+
+    #[inline(always)]
+    pub fn balance(&self) -> i64 {
+        self.balance.load(Relaxed)
+    }
+
+    /// Returns false, with nothing changed, if that needs a look at the row.
+    #[inline(always)]
+    pub fn try_add(&self, bytes: usize) -> bool {
+        let balance = self.balance() + bytes as i64;
+        let is_plain = balance <= self.ceiling.load(Relaxed);
+        if is_plain {
+            self.balance.store(balance, Relaxed);
+        }
+        is_plain
+    }
+
+    /// As [`try_add`](Self::try_add).
+    #[inline(always)]
+    pub fn try_subtract(&self, bytes: usize) -> bool {
+        let balance = self.balance() - bytes as i64;
+        let is_plain = balance >= self.floor.load(Relaxed);
+        if is_plain {
+            self.balance.store(balance, Relaxed);
+        }
+        is_plain
+    }
+
+    /// Any thread may call it.
+    pub fn make_it_look(&self) {
+        self.ceiling.store(i64::MIN, Relaxed);
+    }
+}
+
+impl Row {
+    pub const fn new(id: u16, kind: Kind) -> Self {
+        Self {
+            meter: Meter::new(id),
+            mutex: AtomicPtr::new(ptr::null_mut()),
+            outer: AtomicPtr::new(ptr::null_mut()),
+            depth: AtomicU32::new(0),
+            is_confirmed: AtomicBool::new(false),
+            kind: EnumCell::new(kind),
+            shared: AtomicI64::new(OPEN),
+            limit: AtomicI64::new(0),
+            peak: AtomicI64::new(0),
+            page_bytes: AtomicI64::new(0),
+            trigger: Trigger::new(),
+            census: Census::new(),
+            pinned_bytes: AtomicI64::new(0),
+            pin_loans: AtomicUsize::new(0),
+            wanted: AtomicUsize::new(0),
+            refusals: AtomicU64::new(0),
+            last_resort: LastResort::new(),
+            db: AtomicPtr::new(ptr::null_mut()),
+            may_share_cache: AtomicBool::new(false),
+            is_counted: AtomicBool::new(false),
+            heaviest: AtomicPtr::new(ptr::null_mut()),
+            domain: EnumCell::new(Domain::STANDALONE),
+            sharers: AtomicU32::new(0),
+            share: Share { thread: AtomicU16::new(0), is_entered: AtomicBool::new(false), left: AtomicI64::new(0) },
+            shares: Shares { has_had_any: AtomicBool::new(false), left: AtomicI64::new(0), moved: AtomicI64::new(0) },
+            is_in_unknown_connection: AtomicBool::new(false),
+            holders: AtomicUsize::new(0),
+            guest: Meter::new(0),
+            next_host: AtomicU16::new(0),
+            is_host: AtomicBool::new(false),
+            next_vacant: AtomicU16::new(0),
+            name: UnsafeCell::new(name::Text::EMPTY),
+        }
+    }
+
+    /// For a vacant row, which has no bytes.
+    pub(super) fn reopen(&self, kind: Kind, limit: i64) {
+        self.shared.store(OPEN, Relaxed);
+        self.meter.make_it_look();
+        self.is_confirmed.store(false, Relaxed);
+        self.may_share_cache.store(false, Relaxed);
+        self.trigger.set_at_once();
+        self.depth.store(0, Relaxed);
+        self.sharers.store(0, Relaxed);
+        self.shares.has_had_any.store(false, Relaxed);
+        self.shares.moved.store(0, Relaxed);
+        self.is_in_unknown_connection.store(false, Relaxed);
+        self.limit.store(limit, Relaxed);
+        self.peak.store(0, Relaxed);
+        self.refusals.store(0, Relaxed);
+        self.last_resort.start_again();
+        self.kind.set(kind);
+    }
+
+    #[inline(always)]
+    pub fn id(&self) -> u16 {
+        self.meter.id()
+    }
+
+    #[inline(always)]
+    pub fn has_mutex(&self, domain: Domain, mutex: *mut c_void) -> bool {
+        self.mutex.load(Relaxed) == mutex && self.domain.get() == domain
+    }
+
+    /// What all the connections that it pays for may have together; 0 for no limit.
+    #[inline]
+    pub fn whole_limit(&self) -> i64 {
+        let (limit, sharers) = (self.limit.load(Relaxed), self.sharers.load(Relaxed));
+        if sharers == 0 && !self.shares.has_had_any.load(Relaxed) || limit == 0 {
+            return limit;
+        }
+        let is_one_itself = sharers == 0 || self.kind.get() == Kind::Connection || self.is_confirmed.load(Relaxed);
+        let whole = limit.saturating_mul(i64::from(sharers) + i64::from(is_one_itself));
+        whole.saturating_add(self.shares.bytes()).min(LARGEST_LIMIT)
+    }
+
+    pub fn is_open(&self) -> bool {
+        self.shared.load(Relaxed) > OPEN / 2
+    }
+
+    /// Its bytes, but for those on the meters that threads have brought.
+    #[inline]
+    pub fn in_use(&self) -> i64 {
+        let shared = self.shared.load(Relaxed);
+        self.meter.balance() + if shared > OPEN / 2 { shared - OPEN } else { shared }
+    }
+
+    /// For an open owner: the same, less its pages.
+    #[inline(always)]
+    pub fn unpaged(&self) -> i64 {
+        self.meter.balance() + self.shared.load(Relaxed) - OPEN - self.page_bytes.load(Relaxed)
+    }
+
+    /// # Safety
+    /// The thread holds the connection's mutex, or is freeing that.
+    #[inline(always)]
+    pub unsafe fn trigger(&self) -> &Trigger {
+        &self.trigger
+    }
+
+    /// Returns true if those were the last bytes of a closed owner.
+    #[must_use]
+    pub fn add_shared(&self, bytes: i64) -> bool {
+        self.shared.fetch_add(bytes, AcqRel) + bytes == 0
+    }
+
+    /// For the thread that uses one of its meters, while it is open.
+    #[inline]
+    pub fn add_on(&self, meter: &Meter, bytes: i64) {
+        if ptr::eq(meter, &self.meter) {
+            return meter.balance.store(meter.balance() + bytes, Relaxed);
+        }
+        let _ = self.add_shared(meter.balance() + bytes);
+        meter.balance.store(0, Relaxed);
+    }
+
+    /// For the same thread, after [`add_on`](Self::add_on): notes any peak, and lets the meter run up to that
+    /// or to `wall`.
+    #[inline]
+    pub fn refresh(&self, meter: Option<&Meter>, wall: i64) {
+        let in_use = self.in_use();
+        let peak = self.peak.load(Relaxed).max(in_use);
+        self.peak.store(peak, Relaxed);
+        let Some(meter) = meter else { return };
+        let mut room = peak.min(wall) - in_use;
+        if !ptr::eq(meter, &self.meter) {
+            room = room.min(DRIFT);
+            meter.floor.store(-DRIFT, Relaxed);
+        }
+        meter.ceiling.store(meter.balance() + room, Relaxed);
+    }
+
+    /// Nobody uses its meters any more. Returns true if it has no bytes.
+    #[must_use]
+    pub(super) fn close(&self) -> bool {
+        let balance = self.meter.balance.swap(0, Relaxed);
+        self.add_shared(balance - OPEN)
+    }
+}

@@ -1,0 +1,162 @@
+//! The refault estimator: whether a cache would miss less if it had more room.
+//!
+//! A *refault* is a miss of a page that the cache has had before. It is evidence only if the page could have stayed,
+//! that is, if fewer other pages came in between than the cache could ever get: its *horizon*. So each page number has
+//! two bits, for having been missed ever and lately, and the second kind is cleared whenever a horizon's worth are
+//! set. A cycle that would fit is then seen within two turns, and one that would not is never taken for one.
+//!
+//! A scan is one use, however many pages it has, and many jobs read a table twice and no more. So a page that is missed
+//! in a run gets only the first bit at first, and one that is appended gets none. A first miss also sets only the
+//! first bit in a cache that SQLite has emptied before, since it may be emptied again before the page's third use.
+//!
+//! The pages of a file that is too large for that share the bits by a hash.
+
+use super::memory::Memory;
+use super::tuning::{BITS_PER_PAGE, DENSEST_EVER, DENSEST_LATELY, LEAST_BITS, Tuning};
+
+/// When a page was last missed.
+#[derive(Clone, Copy, PartialEq, Debug)]
+pub enum Seen {
+    Never,
+    LongAgo,
+    Lately,
+}
+
+/// The cache that has missed, in pages.
+#[derive(Clone, Copy)]
+pub struct Extent {
+    pub held: usize,
+    pub pinned: usize,
+    pub horizon: usize,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Word {
+    ever: u64,
+    lately: u64,
+}
+
+pub struct Refaults<M: Memory> {
+    memory: M,
+    words: Option<M::Array<Word>>,
+    /// The bits that it was last sized for, or failed to be: 0, or a power of two.
+    bits: usize,
+    is_hashed: bool,
+    highest: u32,
+    last: u32,
+    set_ever: usize,
+    set_lately: usize,
+    score: u32,
+    was_emptied: bool,
+}
+
+impl<M: Memory> Refaults<M> {
+    pub fn new(memory: M) -> Self {
+        Self {
+            memory,
+            words: None,
+            bits: 0,
+            is_hashed: false,
+            highest: 0,
+            last: 0,
+            set_ever: 0,
+            set_lately: 0,
+            score: 0,
+            was_emptied: false,
+        }
+    }
+
+    pub fn is_recording(&self) -> bool {
+        self.bits > 0
+    }
+
+    /// The index of a page's word, and its mask.
+    #[inline]
+    fn place(&self, key: u32) -> (usize, u64) {
+        let mut bit = key as usize;
+        if self.is_hashed {
+            // Two rounds, or scans that run side by side could collide on every page.
+            let mixed = u64::from(key).wrapping_mul(0x9E37_79B9_7F4A_7C15);
+            bit = ((mixed ^ mixed >> 32).wrapping_mul(0x9E37_79B9_7F4A_7C15) >> 32) as usize & (self.bits - 1);
+        }
+        (bit / 64, 1 << (bit % 64))
+    }
+
+    #[inline]
+    pub fn seen(&self, key: u32) -> Seen {
+        let (index, mask) = self.place(key);
+        match self.words.as_ref().and_then(|words| words.get(index)) {
+            Some(word) if word.lately & mask != 0 => Seen::Lately,
+            Some(word) if word.ever & mask != 0 => Seen::LongAgo,
+            _ => Seen::Never,
+        }
+    }
+
+    /// Whether this miss shows, with those before it, that one more page would be used again.
+    #[inline]
+    pub fn is_evidence(&self, tuning: &Tuning, seen: Seen) -> bool {
+        seen == Seen::Lately && self.score >= tuning.evidence_score
+    }
+
+    /// Notes a miss. It may allocate.
+    #[inline]
+    pub fn record(&mut self, tuning: &Tuning, key: u32, seen: Seen, Extent { held, pinned, horizon }: Extent) {
+        let is_in_run = key.abs_diff(core::mem::replace(&mut self.last, key)) < tuning.run_gap;
+        if seen == Seen::Lately {
+            self.score = (self.score + tuning.refault_score).min(tuning.highest_score);
+            return;
+        }
+        self.score = self.score.saturating_sub(1);
+        let is_appended = tuning.ignores_appends && is_in_run && key > self.highest && 2 * pinned > held;
+        self.highest = self.highest.max(key);
+        let marks = self.set_lately.max(self.set_ever.min(horizon));
+        let needed = if self.is_hashed { marks * DENSEST_LATELY } else { key as usize };
+        if needed >= self.bits {
+            self.resize(held.max(marks / 2));
+        }
+        let (index, mask) = self.place(key);
+        let Some(words) = self.words.as_mut().filter(|_| !is_appended) else { return };
+        if self.is_hashed && self.set_ever * DENSEST_EVER >= self.bits {
+            words.iter_mut().for_each(|word| word.ever = word.lately);
+            self.set_ever = self.set_lately;
+        }
+        if self.set_lately >= horizon.saturating_mul(tuning.horizon) {
+            words.iter_mut().for_each(|word| word.lately = 0);
+            self.set_lately = 0;
+        }
+        self.set_ever += usize::from(seen == Seen::Never);
+        words[index].ever |= mask;
+        if seen == Seen::LongAgo || !(is_in_run || tuning.doubts_emptied && self.was_emptied) {
+            self.set_lately += 1;
+            words[index].lately |= mask;
+        }
+    }
+
+    /// Sizes it for this many pages. Only bits that are not shared carry over. Others would make pages look as if they
+    /// had been missed.
+    #[cold]
+    fn resize(&mut self, pages: usize) {
+        let for_all = (u64::from(self.highest) + 1).next_power_of_two().max(LEAST_BITS as u64);
+        let affordable = pages.saturating_mul(BITS_PER_PAGE).max(LEAST_BITS);
+        let was_hashed = self.is_hashed;
+        self.bits = 1 << for_all.min(affordable as u64 * 3 / 2).ilog2();
+        self.is_hashed = (self.bits as u64) < for_all;
+        let old = core::mem::replace(&mut self.words, self.memory.array(self.bits / 64, Word::default()));
+        match (old, &mut self.words) {
+            (Some(old), Some(new)) if !was_hashed && !self.is_hashed => new[..old.len()].copy_from_slice(&old),
+            _ => (self.set_ever, self.set_lately) = (0, 0),
+        }
+    }
+
+    /// For a cache that SQLite has emptied. That says nothing of one that had not filled yet, as after it is opened.
+    pub fn forget(&mut self) {
+        *self = Self { was_emptied: self.was_emptied || self.is_recording(), ..Self::new(self.memory) };
+    }
+
+    /// For a cache that has shrunk to this many pages: gives up a table that is large beside them.
+    pub fn fit(&mut self, pages: usize) {
+        if self.bits > pages.saturating_mul(16 * BITS_PER_PAGE).max(16 * LEAST_BITS) {
+            *self = Self { was_emptied: self.was_emptied, ..Self::new(self.memory) };
+        }
+    }
+}
