@@ -4,20 +4,25 @@
 
 #[path = "../src/account/ledger/account.rs"]
 mod account;
-#[path = "../src/account/ledger/books.rs"]
-mod books;
+#[path = "../src/account/ledger/central.rs"]
+mod central;
 #[path = "../src/account/ledger/domain.rs"]
 mod domain;
-#[path = "../src/account/ledger/tally.rs"]
-mod tally;
+#[path = "../src/account/ledger/operations.rs"]
+mod operations;
 #[path = "../src/account/ledger/totals.rs"]
 mod totals;
+
+#[path = "../src/util"]
+mod util {
+    pub mod list;
+}
 
 #[path = "model/sync.rs"]
 mod sync;
 
 use account::{Account, AccountRef, WINDOW};
-use books::{Books, Change};
+use central::{Central, Change};
 use domain::Domain;
 use loom::thread;
 use sync::check;
@@ -25,8 +30,8 @@ use totals::Mark;
 
 const BLOCK: i64 = 10_000;
 
-/// The payload stands for the thread's cache: loom fails if two threads' accesses to it are unordered.
-type Ledger = tally::Ledger<u32>;
+/// The cache stands for the thread's cache: loom fails if two threads' accesses to it are unordered.
+type Ledger = operations::Ledger<u32>;
 
 #[derive(Clone, Copy)]
 struct Thread {
@@ -39,8 +44,8 @@ struct Thread {
 unsafe impl Send for Thread {}
 
 fn new_ledger() -> &'static Ledger {
-    Box::leak(Box::new(Ledger::from_parts(
-        sync::Lock(loom::sync::Mutex::new(Books::new())),
+    Box::leak(Box::new(Ledger::with_lock(
+        sync::Lock(loom::sync::Mutex::new(Central::new())),
         std::array::from_fn(|_| sync::AtomicI64::new(0)),
     )))
 }
@@ -52,11 +57,11 @@ impl Thread {
         // SAFETY: new, and never moved.
         unsafe { ledger.join(thread.account) };
         assert!(thread.allocate(BLOCK));
-        ledger.charge(Some(thread.owner()), Change { domain: thread.domain, bytes: -BLOCK, blocks: -1, request: 0 });
+        ledger.charge(Some(thread.caller()), Change { domain: thread.domain, bytes: -BLOCK, blocks: -1, request: 0 });
         thread
     }
 
-    fn owner(self) -> AccountRef<'static, u32> {
+    fn caller(self) -> AccountRef<'static, u32> {
         // SAFETY: it joined this ledger, and the calls below do not nest.
         unsafe { AccountRef::new(self.account, self.domain) }
     }
@@ -67,19 +72,19 @@ impl Thread {
             *cache += 1;
             Some(())
         };
-        let (owner, size) = (self.owner(), bytes as usize);
-        let on_credit = owner.enter_for(size).and_then(|mut guard| guard.try_spend(size, touch));
-        let on_credit = on_credit.or_else(|| owner.enter_slowly_for(size)?.try_charge(bytes, 1, touch));
+        let (caller, size) = (self.caller(), bytes as usize);
+        let on_credit = caller.enter_for(size).and_then(|mut guard| guard.try_spend(size, touch));
+        let on_credit = on_credit.or_else(|| caller.enter_slowly_for(size)?.try_charge(bytes, 1, touch));
         on_credit.is_some()
-            || self.ledger.charge(Some(self.owner()), Change { domain: self.domain, bytes, blocks: 1, request: bytes })
+            || self.ledger.charge(Some(self.caller()), Change { domain: self.domain, bytes, blocks: 1, request: bytes })
     }
 
     fn free(self, bytes: i64) {
         let touch = |cache: &mut u32| std::mem::replace(cache, 1) < 100;
-        let slowly = || self.owner().enter()?.try_charge(-bytes, -1, |cache| touch(cache).then_some(()));
-        if !self.owner().try_refund(bytes as usize, touch) && slowly().is_none() {
+        let slowly = || self.caller().enter()?.try_charge(-bytes, -1, |cache| touch(cache).then_some(()));
+        if !self.caller().try_refund(bytes as usize, touch) && slowly().is_none() {
             self.ledger
-                .charge(Some(self.owner()), Change { domain: self.domain, bytes: -bytes, blocks: -1, request: 0 });
+                .charge(Some(self.caller()), Change { domain: self.domain, bytes: -bytes, blocks: -1, request: 0 });
         }
     }
 }
@@ -90,11 +95,11 @@ fn a_thread_keeps_its_account_with_either_barrier() {
     check(|| {
         let ledger = new_ledger();
         let worker = Thread::warm(ledger);
-        // A trip to the books would deadlock, which loom reports.
-        let _held = ledger.books.lock();
+        // Taking the lock would deadlock, which loom reports.
+        let _held = ledger.central.lock();
         assert!(worker.allocate(BLOCK));
         worker.free(BLOCK);
-        assert_eq!(worker.owner().enter_for(1).is_some(), sync::barrier::light_suffices());
+        assert_eq!(worker.caller().enter_for(1).is_some(), sync::barrier::light_suffices());
     });
 }
 
@@ -196,7 +201,7 @@ fn a_failed_attempt_holds_its_room_and_sets_no_peak() {
 
 #[test]
 #[ignore = "slow"]
-fn a_thread_that_turns_to_another_part_is_counted_and_limited_there() {
+fn a_thread_that_turns_to_another_domain_is_counted_and_limited_there() {
     check(|| {
         let (ledger, other) = (new_ledger(), Domain::new(1));
         ledger.set_hard_limit(Some(other), 2 * BLOCK);

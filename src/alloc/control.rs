@@ -170,12 +170,12 @@ pub fn trimming_if_refused<T>(ask: impl Fn() -> Option<T>) -> Option<T> {
 /// Returns the prior setting.
 pub fn set_wipe(on: bool) -> bool {
     let prior = wipe::set(on);
-    // Each thread's next call then comes to a slow path, and hears of it.
+    // Each thread's next call then comes to a slow path, and notices it.
     LEDGER.recall(|_| ());
     prior
 }
 
-/// While faults are armed the accounts stay shut, so that every request reaches the backend.
+/// While faults are armed the accounts get no credit, so that every request reaches the backend.
 pub fn arm_faults(plan: fault::Plan) {
     let _one_at_a_time = ALLOCATOR.starts.lock();
     LEDGER.set_frozen(true);

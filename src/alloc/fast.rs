@@ -48,7 +48,7 @@ pub(super) fn pop(account: AccountRef, request: usize, allows: impl FnOnce(usize
     let mut guard = account.enter_for(request)?;
     // SAFETY: the account was entered for this request.
     let class = unsafe { class_on_credit(request) };
-    let size = guard.with_payload(|cache| cache.size(class));
+    let size = guard.with_cache(|cache| cache.size(class));
     guard.try_spend(size, |cache| if cache.has_block(class) && allows(size) { cache.pop(class) } else { None })
 }
 
@@ -147,7 +147,7 @@ pub(super) unsafe fn resize_cached(account: AccountRef, block: Block, size: usiz
     let mut guard = account.enter_for(size)?;
     // SAFETY: the account was entered for this request.
     let new = unsafe { class_on_credit(size) };
-    let (old_size, new_size) = guard.with_payload(|cache| (cache.size(old), cache.size(new)));
+    let (old_size, new_size) = guard.with_cache(|cache| (cache.size(old), cache.size(new)));
     if old_size != block.size() {
         return None;
     }

@@ -103,7 +103,7 @@ fn charging(
     }
     let Some(block) = call() else {
         payer.refund(bytes);
-        // Whoever heard of the refusal saw the owner still charged.
+        // Whoever was notified of the refusal saw the owner still charged.
         hooks::notify(Event::Refused);
         return None;
     };
@@ -129,7 +129,7 @@ fn charge_at_limit(payer: Payer, bytes: usize, request: usize, flags: AllocFlags
 
 fn may_be_a_rollback(payer: Payer) -> bool {
     let is_stepping = hooks::running_statement().is_some_and(|running| running.is_in_its_first_step);
-    !is_stepping && payer.row.last_resort.admits(payer.row.in_use())
+    !is_stepping && payer.row.rollback_reserve.admits(payer.row.in_use())
 }
 
 fn give_to(block: Block, owner: u16) {
@@ -145,7 +145,7 @@ fn disown(block: Block) -> u16 {
     block.sealed_owner().unwrap_or(NOBODY)
 }
 
-/// Has a connection count as open until that block is freed, which is how we hear the end of one that has no mutex.
+/// Has a connection count as open until that block is freed, which is how we detect the end of one that has no mutex.
 ///
 /// # Safety
 /// The block is live, and is the handle of a connection that this thread is opening.

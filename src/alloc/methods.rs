@@ -1,5 +1,5 @@
 //! The allocator as a `sqlite3_mem_methods`. SQLite passes them nothing that would tell which copy calls, so each
-//! part of the ledger has a table of its own.
+//! domain has a table of its own.
 
 use super::control;
 use crate::account::ledger::Domain;

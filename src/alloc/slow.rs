@@ -49,7 +49,7 @@ pub fn allocate(request: usize, AllocFlags { domain, priority }: AllocFlags) -> 
                 return Ok(block);
             }
             // Taking the block first saves taking the ledger's lock twice, and is easily undone.
-            if let Some(block) = account.enter().and_then(|mut guard| guard.with_payload(take)) {
+            if let Some(block) = account.enter().and_then(|mut guard| guard.with_cache(take)) {
                 if charge_centrally(Some(account), change) {
                     return Ok(block);
                 }
@@ -148,7 +148,7 @@ pub unsafe extern "C" fn free(block: Block, domain: Domain) {
     match (Class::of(block), account.and_then(AccountRef::enter)) {
         (Some(class), Some(mut guard)) => {
             // SAFETY: checked above, and of this class.
-            guard.with_payload(|cache| unsafe { cache.free(class, block) });
+            guard.with_cache(|cache| unsafe { cache.free(class, block) });
             if guard.try_charge(change.bytes, -1, |_| Some(())).is_some() {
                 return;
             }

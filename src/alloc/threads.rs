@@ -70,17 +70,17 @@ pub fn is_in_account() -> bool {
 /// For a thread that has just freed much: each block that it has cached may be all that keeps a span alive.
 pub fn empty_own_cache(domain: Domain) {
     if let Some(mut guard) = current(domain).and_then(AccountRef::enter) {
-        guard.with_payload(ThreadCache::flush);
+        guard.with_cache(ThreadCache::flush);
     }
 }
 
 /// Whether a block of this size would come from memory that otherwise lies unused.
 pub fn has_ample_gaps(domain: Domain, size: usize) -> bool {
-    let ask = |class: Class| Some(current(domain)?.enter()?.with_payload(|cache| cache.has_ample_gaps(class)));
+    let ask = |class: Class| Some(current(domain)?.enter()?.with_cache(|cache| cache.has_ample_gaps(class)));
     Class::for_request(size).and_then(ask).unwrap_or(false)
 }
 
-/// Gives the thread a row among the owners, if it has none and we can hear of its exit.
+/// Gives the thread a row among the owners, if it has none and we can detect its exit.
 pub fn make_own_row() {
     if current::own_row().is_none() && exit_hook().is_some_and(|hook| hook.arm(ptr::dangling_mut())) {
         current::start_thread();

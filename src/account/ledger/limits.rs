@@ -47,3 +47,35 @@ impl Limits {
         Self { soft: 0, hard: tighter(self.hard, cap.hard) }.with_soft(tighter(self.soft, cap.soft))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn limits((soft, hard): (i64, i64)) -> Limits {
+        Limits { soft, hard }
+    }
+
+    #[test]
+    fn each_clamps_the_other_as_in_sqlite() {
+        for (before, which, limit, after) in [
+            ((0, 0), Limit::Hard, 9, (9, 9)),
+            ((5, 0), Limit::Hard, 9, (5, 9)),
+            ((5, 9), Limit::Hard, 3, (3, 3)),
+            ((5, 9), Limit::Hard, 0, (0, 0)),
+            ((5, 9), Limit::Soft, 12, (9, 9)),
+            ((5, 9), Limit::Soft, 0, (9, 9)),
+            ((5, 0), Limit::Soft, 0, (0, 0)),
+            ((5, 9), Limit::Soft, -1, (5, 9)),
+        ] {
+            assert_eq!(limits(before).with(which, limit), limits(after));
+        }
+    }
+
+    #[test]
+    fn a_cap_only_tightens() {
+        for (own, cap, capped) in [((0, 0), (4, 8), (4, 8)), ((6, 0), (5, 5), (5, 5)), ((2, 9), (4, 8), (2, 8))] {
+            assert_eq!(limits(own).capped(limits(cap)), limits(capped));
+        }
+    }
+}

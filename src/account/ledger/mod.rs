@@ -1,43 +1,43 @@
 //! Statistics and the hard limit: totals under a mutex, with per-thread credit in front.
 //!
-//! The [`books`] count every byte that is in use *or* lent to a thread as credit, and keep that sum under
+//! The [`central`] totals count every byte that is in use *or* given to a thread as credit, and keep that sum under
 //! the hard limit. A thread spends and regains credit in its own [`account`] with plain loads and stores,
-//! and comes to the books when it has none left or more than its window. Before a request is refused,
+//! and takes the lock when it has none left or more than its window. Before a request is refused,
 //! all credit is recalled, so idle threads never cause a refusal.
 //!
-//! Current figures are the books less the accounts' credit. The peak is exact with one account; each
+//! Current figures are those totals less the accounts' credit. The peak is exact with one account; each
 //! further one adds an error of at most [`WINDOW`].
 //!
 //! Each call is counted and limited twice: in the [`totals`] of all memory, and in those of its SQLite's [`domain`].
 //!
-//! `tests/ledger_model.rs` compiles the files behind `tally` against loom's version of [`sync`].
+//! `tests/ledger_model.rs` compiles the files behind `operations` against loom's version of [`sync`].
 
 mod account;
-mod books;
+mod central;
 mod domain;
 mod limits;
+mod operations;
 mod status;
 pub mod sync;
-mod tally;
 mod totals;
 
 pub use account::{Account, AccountRef, WINDOW};
-pub use books::Change;
+pub use central::Change;
 pub use domain::{DOMAINS, Domain};
 pub use limits::{Limit, Limits};
+pub use operations::Ledger;
 pub use status::{Status, status};
-pub use tally::Ledger;
 pub use totals::{Figures, Mark};
 
 use crate::os::lock::ForkLock;
 
 impl<C> Ledger<C> {
     pub const fn new() -> Self {
-        Self::from_parts(sync::Lock::new(books::Books::new()), [const { sync::AtomicI64::new(0) }; _])
+        Self::with_lock(sync::Lock::new(central::Central::new()), [const { sync::AtomicI64::new(0) }; _])
     }
 
     pub fn fork_lock(&self) -> &dyn ForkLock {
-        &self.books
+        &self.central
     }
 }
 
@@ -50,12 +50,12 @@ mod tests {
         let (ledger, accounts) = (Ledger::<()>::new(), [(); 40].map(Account::new));
         for account in &accounts {
             // SAFETY: it is new, outlives the ledger's last use, and only this thread uses it.
-            let owner = unsafe {
+            let caller = unsafe {
                 ledger.join(account);
                 AccountRef::new(account, Domain::STANDALONE)
             };
             assert!(
-                ledger.charge(Some(owner), Change { domain: Domain::STANDALONE, bytes: 100, blocks: 1, request: 100 })
+                ledger.charge(Some(caller), Change { domain: Domain::STANDALONE, bytes: 100, blocks: 1, request: 100 })
             );
         }
         let dormant = || accounts.iter().filter(|account| account.is_dormant.get()).count();

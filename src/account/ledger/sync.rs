@@ -1,4 +1,4 @@
-//! Everything that the ledger and the page caches' gates synchronize with, so that a model checker can stand in for it.
+//! Everything that the ledger and the page caches' locks synchronize with, so that a model checker can stand in for it.
 
 pub use crate::os::barrier;
 pub use crate::os::lock::Lock;

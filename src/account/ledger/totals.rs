@@ -1,6 +1,6 @@
-//! The sums that the books keep: once for all memory, and once for each domain.
+//! The sums that the ledger keeps: once for all memory, and once for each domain.
 
-use super::account::{Balance, NO_DIP};
+use super::account::{Balance, NO_PEAK};
 
 /// A high-water mark.
 #[derive(Clone, Copy, PartialEq)]
@@ -25,7 +25,7 @@ pub struct Figures {
 #[derive(Clone, Copy)]
 pub struct Totals {
     /// Bytes in use, plus `reserved`, plus every account's credit. It only grows while under `hard_limit`.
-    pub granted: i64,
+    pub committed: i64,
     /// Bytes promised to calls that are still asking a backend for them.
     pub reserved: i64,
     /// Blocks in use, less the accounts' own counts.
@@ -43,7 +43,7 @@ pub struct Totals {
 
 impl Totals {
     pub const NONE: Self = Self {
-        granted: 0,
+        committed: 0,
         reserved: 0,
         blocks: 0,
         windows: 0,
@@ -57,12 +57,12 @@ impl Totals {
 
     /// Bytes in use, give or take half of each open window.
     pub fn estimate(&self) -> i64 {
-        self.granted - self.reserved - self.windows / 2
+        self.committed - self.reserved - self.windows / 2
     }
 
     /// The bytes at which a request would reach the limit.
     pub fn room(&self) -> i64 {
-        if self.hard_limit == 0 { i64::MAX } else { self.hard_limit.saturating_sub(self.granted) }
+        if self.hard_limit == 0 { i64::MAX } else { self.hard_limit.saturating_sub(self.committed) }
     }
 
     pub fn note_peaks(&mut self) {
@@ -72,29 +72,30 @@ impl Totals {
 
     /// Takes in what an account did with its window.
     pub fn settle(&mut self, window: i64, balance: &Balance) {
+        debug_assert!(window <= self.windows && (0..=window).contains(&balance.credit));
         self.windows -= window;
-        if balance.dip != NO_DIP {
-            self.peak_bytes = self.peak_bytes.max(self.estimate() - balance.dip);
+        if balance.lowest_credit != NO_PEAK {
+            self.peak_bytes = self.peak_bytes.max(self.estimate() - balance.lowest_credit);
         }
-        self.peak_blocks = self.peak_blocks.max(self.blocks + balance.rise);
-        self.granted -= balance.credit;
+        self.peak_blocks = self.peak_blocks.max(self.blocks + balance.most_blocks);
+        self.committed -= balance.credit;
         self.blocks += balance.blocks;
     }
 
     /// Given the balances of all its open accounts.
     #[inline]
     pub fn figures(&mut self, balances: impl Iterator<Item = Balance>) -> Figures {
-        let (mut bytes, mut blocks) = (self.granted - self.reserved, self.blocks);
+        let (mut bytes, mut blocks) = (self.committed - self.reserved, self.blocks);
         // How far above the present figures any one account has been.
-        let (mut dipped, mut risen) = (0, 0);
+        let (mut bytes_above, mut blocks_above) = (0, 0);
         for balance in balances {
             bytes -= balance.credit;
             blocks += balance.blocks;
-            dipped = dipped.max(balance.credit.saturating_sub(balance.dip));
-            risen = risen.max(balance.rise - balance.blocks);
+            bytes_above = bytes_above.max(balance.credit.saturating_sub(balance.lowest_credit));
+            blocks_above = blocks_above.max(balance.most_blocks - balance.blocks);
         }
-        self.peak_bytes = self.peak_bytes.max(bytes + dipped);
-        self.peak_blocks = self.peak_blocks.max(blocks + risen);
+        self.peak_bytes = self.peak_bytes.max(bytes + bytes_above);
+        self.peak_blocks = self.peak_blocks.max(blocks + blocks_above);
         let Self { peak_bytes, peak_blocks, largest_request, refusals, was_asked, .. } = *self;
         // A block that changes hands while the accounts are read can be missed.
         Figures {
@@ -116,5 +117,31 @@ impl Totals {
             Mark::Blocks => self.peak_blocks = self.blocks.max(0),
             Mark::Request => self.largest_request = 0,
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// 5,000 bytes in 5 blocks, and an account that has a window of 2,000 and was given half of that.
+    const LENDING: Totals = Totals { committed: 6000, blocks: 5, windows: 2000, hard_limit: 7000, ..Totals::NONE };
+    /// It then took 900 bytes in 3 blocks, and gave 500 in 2 of them back.
+    const BALANCE: Balance = Balance { credit: 600, blocks: 1, lowest_credit: 100, most_blocks: 3 };
+
+    #[test]
+    fn credit_counts_against_the_limit_but_not_as_use() {
+        assert_eq!((LENDING.estimate(), LENDING.room(), Totals::NONE.room()), (5000, 1000, i64::MAX));
+    }
+
+    #[test]
+    fn reading_an_account_gives_the_same_figures_as_settling_it() {
+        let (mut read, mut settled) = (LENDING, LENDING);
+        settled.settle(2000, &BALANCE);
+        for figures in [read.figures([BALANCE].into_iter()), settled.figures([].into_iter())] {
+            assert_eq!((figures.bytes, figures.peak_bytes, figures.blocks, figures.peak_blocks), (5400, 5900, 6, 8));
+        }
+        settled.reset(Mark::Bytes);
+        assert_eq!((settled.peak_bytes, settled.peak_blocks), (5400, 8));
     }
 }

@@ -142,3 +142,25 @@ impl Trigger {
         self.calls_left.set(calls);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_parts_are_never_more_than_the_whole() {
+        let census = Census::new();
+        assert!(census.set(Findings { statements: 0, statement_bytes: 600, schema_bytes: 300 }, 1000));
+        let parts = [1000, 500, 200].map(|whole| census.get(whole)).map(|got| (got.statement_bytes, got.schema_bytes));
+        assert_eq!(parts, [(600, 300), (200, 300), (0, 200)]);
+        census.set_overdue(100, 1000);
+        assert!(census.is_valid(900 + MOST_UNCOUNTED) && census.get(901 + MOST_UNCOUNTED) == Findings::UNKNOWN);
+    }
+
+    #[test]
+    fn a_trigger_fires_outside_its_range_or_after_its_calls() {
+        let trigger = Trigger::new();
+        trigger.set(10..=20, 3);
+        assert_eq!([9, 21, 10, 20, 15, 15].map(|level| trigger.fires(level)), [true, true, false, false, true, true]);
+    }
+}

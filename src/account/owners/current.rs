@@ -2,19 +2,16 @@
 //! holds, or else itself, once the process has a connection with no mutex.
 //!
 //! A thread that holds several connections' mutexes may be working for any of them, since coroutines take turns without
-//! a call that we could hear. It then pays itself, and they are [`sharing`] its limit.
+//! a call that we could intercept. It then pays itself, and they are [`sharing`] its limit.
 
 use super::row::{Kind, Meter, Row};
-use super::{name, sharing, table};
+use super::{OWNERS, name, sharing, table};
 use crate::account::thread_state::{ThreadState, this_thread};
 use core::ptr;
 use core::sync::atomic::Ordering::{AcqRel, Relaxed};
-use core::sync::atomic::{AtomicBool, AtomicUsize};
 
 /// A connection takes far less before it is known to be one.
 const MOST_FOR_OPENING: i64 = 128 << 10;
-
-static THREADS_OWN: AtomicBool = AtomicBool::new(false);
 
 /// The meter on which the thread's owner pays, if it has one at hand.
 #[inline(always)]
@@ -40,19 +37,18 @@ pub fn own_row() -> Option<&'static Row> {
 /// For a connection that has no mutex. From now on, what belongs to no other owner belongs to its thread.
 pub fn let_threads_own() {
     if !threads_own() {
-        THREADS_OWN.store(true, Relaxed);
+        OWNERS.threads_own.store(true, Relaxed);
     }
 }
 
 #[inline(always)]
 pub fn threads_own() -> bool {
-    THREADS_OWN.load(Relaxed)
+    OWNERS.threads_own.load(Relaxed)
 }
 
 /// Gives the thread a row. [`end_thread`] has to follow as it exits.
 pub fn start_thread() {
-    static THREADS: AtomicUsize = AtomicUsize::new(0);
-    let name = name::Text::format(format_args!("thread {}", THREADS.fetch_add(1, Relaxed) + 1));
+    let name = name::Text::format(format_args!("thread {}", OWNERS.threads.fetch_add(1, Relaxed) + 1));
     this_thread().own_row.set(table::open(Kind::Thread, 0, &name));
     choose_meter();
 }
@@ -135,6 +131,7 @@ pub fn is_in_unknown_connection(thread: &ThreadState) -> bool {
 /// The thread has just taken that connection's mutex, and did not hold it before.
 #[inline(always)]
 pub fn enter_connection(thread: &ThreadState, row: &'static Row) {
+    debug_assert!(!connections().any(|held| ptr::eq(held, row)), "the list of held connections would be a circle");
     let outer = thread.connection.replace(Some(row));
     row.outer.store(outer.map_or(ptr::null(), ptr::from_ref).cast_mut(), Relaxed);
     if thread.budget.get().is_none() {
@@ -191,19 +188,19 @@ pub fn leave_connection(row: &Row) {
 
 /// Makes that budget the thread's owner, or none. Returns the one before, which the thread no longer holds.
 pub fn enter_budget(new: Option<&'static Row>) -> Option<&'static Row> {
-    let (old, guest) = (budget(), own_row().map(|own| &own.guest));
+    let (old, budget_meter) = (budget(), own_row().map(|own| &own.budget_meter));
     if let Some(new) = new {
         hold_budget(new);
     }
-    if let Some(guest) = guest {
+    if let Some(budget_meter) = budget_meter {
         if let Some(old) = old {
-            old.add_on(guest, 0);
+            old.add_on(budget_meter, 0);
         }
-        guest.id.store(new.map_or(0, Row::id), Relaxed);
-        guest.make_it_look();
+        budget_meter.id.store(new.map_or(0, Row::id), Relaxed);
+        budget_meter.make_it_look();
     }
     this_thread().budget.set(new);
-    this_thread().meter.set(guest);
+    this_thread().meter.set(budget_meter);
     choose_meter();
     if let Some(old) = old {
         release_budget(old);
@@ -216,6 +213,7 @@ pub fn hold_budget(row: &Row) {
 }
 
 pub fn release_budget(row: &Row) {
+    debug_assert!(row.kind.get() == Kind::Budget && row.holders.load(Relaxed) > 0);
     if row.holders.fetch_sub(1, AcqRel) == 1 {
         table::close(row);
     }

@@ -4,6 +4,7 @@ use super::census::{Findings, SQALLOC_UNKNOWN};
 use super::current;
 use super::name::{self, Letter};
 use super::row::{Kind, Row};
+pub use super::table::ended; // ALIAS
 use super::table::{self, NOBODYS, OVERFLOW};
 use core::cmp::Reverse;
 use core::fmt;
@@ -146,7 +147,10 @@ impl fmt::Debug for Owner {
 fn in_use(row: &Row) -> u64 {
     let mut bytes = row.in_use();
     if row.kind.get() == Kind::Budget && row.holders.load(Relaxed) > 0 {
-        bytes += table::guests().filter(|guest| guest.id() == row.id()).map(|guest| guest.balance()).sum::<i64>();
+        bytes += table::budget_meters()
+            .filter(|budget_meter| budget_meter.id() == row.id())
+            .map(|budget_meter| budget_meter.balance())
+            .sum::<i64>();
     }
     bytes.max(0) as u64
 }
@@ -245,14 +249,20 @@ fn sort(owners: &mut [Owner]) {
     }
 }
 
-/// The owners with the highest peaks among those that have ended and left nothing.
-pub fn ended() -> impl Iterator<Item = Owner> {
-    (0..table::ENDED).filter_map(table::ended).map(|ended| Owner {
-        name: ended.name.to_array(),
-        kind: OwnerKind::of(ended.kind),
-        peak: ended.peak as u64,
-        refusals: ended.refusals,
-        limit: ended.limit as u64,
-        ..Owner::NONE
-    })
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_heaviest_come_first_and_then_the_highest_peaks() {
+        let mut random = fastrand::Rng::with_seed(1);
+        for len in 0..40 {
+            let owner = |_| Owner { in_use: random.u64(..5), peak: random.u64(..), ..Owner::NONE };
+            let mut owners: Vec<Owner> = (0..len).map(owner).collect();
+            let mut expected = owners.clone();
+            expected.sort_by_key(|owner| Reverse((owner.in_use, owner.peak)));
+            sort(&mut owners);
+            assert_eq!(owners, expected);
+        }
+    }
 }

@@ -10,14 +10,63 @@
 pub mod census;
 pub mod current;
 pub mod index;
-mod last_resort;
 pub mod listing;
 pub mod name;
 pub mod payer;
 pub mod refusal;
+mod rollback_reserve;
 pub mod row;
 pub mod schedule;
 mod sharing;
 pub mod statements;
 pub mod table;
 pub mod totals;
+
+use crate::os::lock::Lock;
+use crate::os::sync::AtomicI64;
+use crate::util::stable_vec::StableVec;
+use core::ptr;
+use core::sync::atomic::{AtomicBool, AtomicPtr, AtomicU16, AtomicU32, AtomicUsize};
+
+/// What many calls read comes first, and a lock's alignment keeps the rest off its cache line.
+#[repr(C)]
+struct Owners {
+    /// There is no way back, since blocks keep their owners.
+    is_tracking: AtomicBool,
+    /// Whether there is a connection with no mutex. What belongs to no other owner then belongs to its thread.
+    threads_own: AtomicBool,
+    has_overflowed: AtomicBool,
+    /// Whether a connection was opened before tracking started, and whether one will close unnoticed.
+    has_untracked: AtomicBool,
+    has_uncounted: AtomicBool,
+    /// The limit of each connection, and of each thread that works for connections with no mutex.
+    connection_limit: AtomicI64,
+    /// The slots of the [`index`], after a word that counts them.
+    index: AtomicPtr<usize>,
+    table: Lock<table::Table>,
+    last_refusal: Lock<Option<refusal::Refusal>>,
+    sums: [AtomicI64; totals::TOTALS],
+    /// How many threads have been given a row, and the first of the rows that have ever been a thread's.
+    threads: AtomicUsize,
+    first_thread: AtomicU16,
+    /// How many connections are [`sharing`] a thread's limit. The table's lock guards changes to it.
+    sharers: AtomicU32,
+    rows: StableVec<row::Row, 64>,
+}
+
+static OWNERS: Owners = Owners {
+    is_tracking: AtomicBool::new(false),
+    threads_own: AtomicBool::new(false),
+    has_overflowed: AtomicBool::new(false),
+    has_untracked: AtomicBool::new(false),
+    has_uncounted: AtomicBool::new(false),
+    connection_limit: AtomicI64::new(0),
+    index: AtomicPtr::new(ptr::null_mut()),
+    table: Lock::new(table::Table::NEW),
+    last_refusal: Lock::new(None),
+    sums: [const { AtomicI64::new(0) }; _],
+    threads: AtomicUsize::new(0),
+    first_thread: AtomicU16::new(0),
+    sharers: AtomicU32::new(0),
+    rows: StableVec::new(),
+};

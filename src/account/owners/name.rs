@@ -33,3 +33,24 @@ pub fn with_item(list: &Text, item: &Text) -> Text {
     let is_listed = memmem::find(&joined[..item_at + SEPARATOR.len()], &joined[item_at..]).is_some();
     if is_listed { *list } else { Text::from_end(&joined[SEPARATOR.len()..joined.len() - SEPARATOR.len()]) }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_long_text_is_cut_between_characters() {
+        let abridge = |text: String| String::from_utf8(abridged(text.bytes()).to_vec()).unwrap();
+        assert_eq!(abridge("a".repeat(255)), "a".repeat(255));
+        assert_eq!(abridge("a".repeat(256)), "a".repeat(252) + "...");
+        assert_eq!(abridge("a".to_owned() + &"é".repeat(200)), "a".to_owned() + &"é".repeat(125) + "...");
+    }
+
+    #[test]
+    fn a_list_has_each_item_once_and_keeps_its_end() {
+        let add = |list: &[u8], item: &[u8]| with_item(&Text::from_end(list), &Text::from_end(item)).to_vec();
+        assert_eq!(add(b"a.db, b.db", b"a.db"), b"a.db, b.db");
+        assert_eq!(add(b"aa.db", b"a.db"), b"aa.db, a.db");
+        assert_eq!(add(&[b'a'; 255], &[b'b'; 252]), [&b"a, "[..], &[b'b'; 252]].concat());
+    }
+}

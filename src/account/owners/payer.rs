@@ -1,7 +1,7 @@
 //! Charging an owner, within its limit.
 //!
 //! The last part of a limit is a reserve. It lets an owner that has filled the rest read pages and run small
-//! statements. The last quarter of that is for [preparing a ROLLBACK](super::last_resort).
+//! statements. The last quarter of that is for [preparing a ROLLBACK](super::rollback_reserve).
 
 use super::row::{Kind, Meter, Row};
 use super::table::{self, NOBODY, OVERFLOW};
@@ -71,7 +71,7 @@ impl Payer {
     }
 
     #[inline(always)]
-    fn wall(self, watermark: Watermark) -> i64 {
+    fn threshold(self, watermark: Watermark) -> i64 {
         let limit = self.limit();
         let reserve = reserve_of(limit);
         let kept = match watermark {
@@ -100,12 +100,12 @@ impl Payer {
     /// By how much `bytes` more would go too far; 0 if they would not.
     #[inline]
     pub fn excess(self, bytes: usize, watermark: Watermark) -> usize {
-        let wall = self.wall(watermark);
-        if wall == i64::MAX {
+        let threshold = self.threshold(watermark);
+        if threshold == i64::MAX {
             return 0;
         }
         self.add(0);
-        (self.row.in_use() + bytes as i64 - wall).max(0).try_into().unwrap_or(usize::MAX)
+        (self.row.in_use() + bytes as i64 - threshold).max(0).try_into().unwrap_or(usize::MAX)
     }
 
     /// Returns false, with nothing changed, if that would go too far. [`confirm`](Self::confirm) or
@@ -114,7 +114,7 @@ impl Payer {
     pub fn try_charge(self, bytes: usize, watermark: Watermark) -> bool {
         // Added first, so that of two threads in a budget at least one sees the other's bytes.
         self.add(bytes as i64);
-        let fits = bytes == 0 || self.row.in_use() <= self.wall(watermark);
+        let fits = bytes == 0 || self.row.in_use() <= self.threshold(watermark);
         if !fits {
             self.add(-(bytes as i64));
         }
@@ -124,7 +124,7 @@ impl Payer {
     /// Once the memory has been had.
     #[inline]
     pub fn confirm(self) {
-        self.row.refresh(self.meter, self.wall(Watermark::Normal));
+        self.row.refresh(self.meter, self.threshold(Watermark::Normal));
     }
 
     #[inline]
@@ -154,5 +154,23 @@ pub fn credit(id: u16, bytes: usize) {
         Some(meter) if meter.try_subtract(bytes) => {}
         Some(meter) => row.add_on(meter, -(bytes as i64)),
         None => table::credit(row, bytes as i64),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_watermark_keeps_its_part_of_the_reserve() {
+        static BUDGET: Row = Row::new(3, Kind::Budget);
+        let payer = Payer { row: &BUDGET, meter: None };
+        let watermarks = [Watermark::Growth, Watermark::Normal, Watermark::MostOfReserve, Watermark::Limit];
+        for (limit, kept) in [(64 << 20, [1 << 20, 512 << 10, 128 << 10, 0]), (8000, [2000, 1000, 250, 0])] {
+            BUDGET.limit.store(limit, Relaxed);
+            assert_eq!(watermarks.map(|watermark| limit - payer.threshold(watermark)), kept);
+        }
+        assert!(payer.try_charge(7000, Watermark::Normal) && !payer.try_charge(1, Watermark::Normal));
+        assert_eq!((BUDGET.in_use(), payer.excess(1500, Watermark::Limit)), (7000, 500));
     }
 }

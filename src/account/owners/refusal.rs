@@ -1,10 +1,11 @@
 //! What is known of the last request that failed.
 
+use super::OWNERS;
 use super::listing::OwnerKind;
 use super::name::{self, Letter, Text};
 use super::row::Row;
 use super::table::{self, NOBODYS};
-use crate::os::lock::{ForkLock, Lock};
+use crate::os::lock::ForkLock;
 use core::fmt;
 use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::Relaxed;
@@ -46,7 +47,6 @@ pub struct Refusal {
     pub sql: [Letter; 256],
 }
 
-static LAST: Lock<Option<Refusal>> = Lock::new(None);
 pub static INCLUDES_SQL: AtomicBool = AtomicBool::new(false);
 
 impl Cause {
@@ -89,7 +89,7 @@ impl fmt::Debug for Refusal {
 }
 
 pub fn fork_lock() -> &'static dyn ForkLock {
-    &LAST
+    &OWNERS.last_refusal
 }
 
 /// The caller holds none of our locks.
@@ -98,7 +98,7 @@ pub fn fork_lock() -> &'static dyn ForkLock {
 pub fn note(owner: Option<&Row>, request: usize, cause: Cause, limit: i64, sql: impl FnOnce() -> Text) {
     let owner = owner.unwrap_or(&NOBODYS);
     owner.refusals.fetch_add(1, Relaxed);
-    owner.last_resort.start_again();
+    owner.rollback_reserve.reset();
     let refusal = Refusal {
         unix_millis: SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as u64),
         request: request as u64,
@@ -108,9 +108,9 @@ pub fn note(owner: Option<&Row>, request: usize, cause: Cause, limit: i64, sql: 
         owner: table::name_of(owner).to_array(),
         sql: if INCLUDES_SQL.load(Relaxed) { sql().to_array() } else { [0; _] },
     };
-    *LAST.lock() = Some(refusal);
+    *OWNERS.last_refusal.lock() = Some(refusal);
 }
 
 pub fn last() -> Option<Refusal> {
-    *LAST.lock()
+    *OWNERS.last_refusal.lock()
 }

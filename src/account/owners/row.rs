@@ -5,8 +5,8 @@
 //! holds its mutex. A budget has none of its own: each thread that is in it brings one.
 
 use super::census::{Census, Trigger};
-use super::last_resort::LastResort;
-use super::name::{self, Text};
+use super::name::Text;
+use super::rollback_reserve::RollbackReserve;
 use super::statements::Heaviest;
 use crate::account::ledger::Domain;
 use crate::os::cell::EnumCell;
@@ -71,7 +71,7 @@ pub struct Row {
     pub pin_loans: AtomicUsize,
     pub wanted: AtomicUsize,
     pub refusals: AtomicU64,
-    pub last_resort: LastResort,
+    pub rollback_reserve: RollbackReserve,
     /// For a connection: its handle.
     pub db: AtomicPtr<c_void>,
     pub may_share_cache: AtomicBool,
@@ -88,11 +88,11 @@ pub struct Row {
     /// For a budget: its handles and the threads that are in it.
     pub holders: AtomicUsize,
     /// For a thread: the meter that it brings to a budget.
-    pub guest: Meter,
+    pub budget_meter: Meter,
     /// The next row that has ever been a thread's, if this one has.
-    pub(super) next_host: AtomicU16,
+    pub(super) next_thread: AtomicU16,
     /// The table's lock guards these three.
-    pub(super) is_host: AtomicBool,
+    pub(super) is_listed_as_thread: AtomicBool,
     pub(super) next_vacant: AtomicU16,
     pub(super) name: UnsafeCell<Text>,
 }
@@ -174,37 +174,13 @@ impl Row {
     pub const fn new(id: u16, kind: Kind) -> Self {
         Self {
             meter: Meter::new(id),
-            mutex: AtomicPtr::new(ptr::null_mut()),
-            outer: AtomicPtr::new(ptr::null_mut()),
-            depth: AtomicU32::new(0),
-            is_confirmed: AtomicBool::new(false),
             kind: EnumCell::new(kind),
             shared: AtomicI64::new(OPEN),
-            limit: AtomicI64::new(0),
-            peak: AtomicI64::new(0),
-            page_bytes: AtomicI64::new(0),
             trigger: Trigger::new(),
             census: Census::new(),
-            pinned_bytes: AtomicI64::new(0),
-            pin_loans: AtomicUsize::new(0),
-            wanted: AtomicUsize::new(0),
-            refusals: AtomicU64::new(0),
-            last_resort: LastResort::new(),
-            db: AtomicPtr::new(ptr::null_mut()),
-            may_share_cache: AtomicBool::new(false),
-            is_counted: AtomicBool::new(false),
-            heaviest: AtomicPtr::new(ptr::null_mut()),
-            domain: EnumCell::new(Domain::STANDALONE),
-            sharers: AtomicU32::new(0),
-            share: Share { thread: AtomicU16::new(0), is_entered: AtomicBool::new(false), left: AtomicI64::new(0) },
-            shares: Shares { has_had_any: AtomicBool::new(false), left: AtomicI64::new(0), moved: AtomicI64::new(0) },
-            is_in_unknown_connection: AtomicBool::new(false),
-            holders: AtomicUsize::new(0),
-            guest: Meter::new(0),
-            next_host: AtomicU16::new(0),
-            is_host: AtomicBool::new(false),
-            next_vacant: AtomicU16::new(0),
-            name: UnsafeCell::new(name::Text::EMPTY),
+            budget_meter: Meter::new(0),
+            // SAFETY: the rest are numbers, flags, pointers and an empty name. The compiler checks this constant.
+            ..const { unsafe { core::mem::zeroed() } }
         }
     }
 
@@ -223,7 +199,7 @@ impl Row {
         self.limit.store(limit, Relaxed);
         self.peak.store(0, Relaxed);
         self.refusals.store(0, Relaxed);
-        self.last_resort.start_again();
+        self.rollback_reserve.reset();
         self.kind.set(kind);
     }
 
@@ -285,19 +261,20 @@ impl Row {
         if ptr::eq(meter, &self.meter) {
             return meter.balance.store(meter.balance() + bytes, Relaxed);
         }
+        debug_assert!(meter.id() == self.id());
         let _ = self.add_shared(meter.balance() + bytes);
         meter.balance.store(0, Relaxed);
     }
 
     /// For the same thread, after [`add_on`](Self::add_on): notes any peak, and lets the meter run up to that
-    /// or to `wall`.
+    /// or to `threshold`.
     #[inline]
-    pub fn refresh(&self, meter: Option<&Meter>, wall: i64) {
+    pub fn refresh(&self, meter: Option<&Meter>, threshold: i64) {
         let in_use = self.in_use();
         let peak = self.peak.load(Relaxed).max(in_use);
         self.peak.store(peak, Relaxed);
         let Some(meter) = meter else { return };
-        let mut room = peak.min(wall) - in_use;
+        let mut room = peak.min(threshold) - in_use;
         if !ptr::eq(meter, &self.meter) {
             room = room.min(DRIFT);
             meter.floor.store(-DRIFT, Relaxed);
@@ -308,7 +285,33 @@ impl Row {
     /// Nobody uses its meters any more. Returns true if it has no bytes.
     #[must_use]
     pub(super) fn close(&self) -> bool {
+        debug_assert!(self.is_open());
         let balance = self.meter.balance.swap(0, Relaxed);
         self.add_shared(balance - OPEN)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_meter_runs_up_to_the_peak_or_the_threshold() {
+        let row = Row::new(3, Kind::Connection);
+        row.add_on(&row.meter, 1000);
+        row.refresh(Some(&row.meter), i64::MAX);
+        assert!(row.meter.try_subtract(400) && !row.meter.try_add(401) && row.meter.try_add(100));
+        row.refresh(Some(&row.meter), 750);
+        assert!(!row.meter.try_add(51) && row.meter.try_add(50));
+        assert_eq!((row.in_use(), row.peak.load(Relaxed)), (750, 1000));
+    }
+
+    #[test]
+    fn only_the_last_free_of_a_closed_owner_ends_its_row() {
+        let row = Row::new(3, Kind::Connection);
+        row.add_on(&row.meter, 100);
+        assert!(!row.add_shared(-100) && !row.add_shared(30));
+        assert!(!row.close() && !row.is_open() && row.in_use() == 30);
+        assert!(!row.add_shared(-10) && row.add_shared(-20));
     }
 }

@@ -3,27 +3,23 @@
 //! Each adds to that limit the most of the thread's bytes that can be its own. That is a whole limit while the thread is
 //! inside it, and afterwards no more than the thread had as it left.
 
+use super::OWNERS;
 use super::row::Row;
 use super::table::{self, NOBODY};
-use core::sync::atomic::AtomicU32;
 use core::sync::atomic::Ordering::Relaxed;
-
-/// How many connections have a thread. The table's lock guards changes to it.
-static SHARING: AtomicU32 = AtomicU32::new(0);
 
 /// The thread holds that connection's mutex, and another's.
 pub fn enter(connection: &Row, thread: &Row) {
     if connection.share.thread.load(Relaxed) != thread.id() {
-        table::exclusively(|| {
-            if let Some((before, bytes)) = detach(connection) {
-                // Its blocks stay there. The bound keeps a connection that moves to and fro from adding without end.
-                let all = limit_of(before).saturating_mul(i64::from(SHARING.load(Relaxed)) + 1);
-                before.shares.moved.store((before.shares.moved.load(Relaxed) + bytes).min(all), Relaxed);
-            }
-            connection.share.thread.store(thread.id(), Relaxed);
-            thread.shares.has_had_any.store(true, Relaxed);
-            SHARING.fetch_add(1, Relaxed);
-        });
+        let _held = OWNERS.table.lock();
+        if let Some((before, bytes)) = detach(connection) {
+            // Its blocks stay there. The bound keeps a connection that moves to and fro from adding without end.
+            let all = limit_of(before).saturating_mul(i64::from(OWNERS.sharers.load(Relaxed)) + 1);
+            before.shares.moved.store((before.shares.moved.load(Relaxed) + bytes).min(all), Relaxed);
+        }
+        connection.share.thread.store(thread.id(), Relaxed);
+        thread.shares.has_had_any.store(true, Relaxed);
+        OWNERS.sharers.fetch_add(1, Relaxed);
     }
     if !connection.share.is_entered.swap(true, Relaxed) {
         thread.sharers.fetch_add(1, Relaxed);
@@ -50,12 +46,12 @@ pub fn leave(connection: &Row) {
 /// For an owner that has ended.
 pub fn end(row: &Row) {
     if row.share.thread.load(Relaxed) != NOBODY {
-        table::exclusively(|| detach(row));
+        let _held = OWNERS.table.lock();
+        detach(row);
     }
     if row.shares.has_had_any.load(Relaxed) {
-        table::exclusively(|| {
-            table::rows().filter(|each| each.share.thread.load(Relaxed) == row.id()).for_each(|each| _ = detach(each));
-        });
+        let _held = OWNERS.table.lock();
+        table::rows().filter(|each| each.share.thread.load(Relaxed) == row.id()).for_each(|each| _ = detach(each));
     }
 }
 
@@ -63,7 +59,7 @@ pub fn end(row: &Row) {
 fn detach(connection: &Row) -> Option<(&'static Row, i64)> {
     let thread = table::row(connection.share.thread.swap(NOBODY, Relaxed))?;
     let left = connection.share.left.swap(0, Relaxed);
-    SHARING.fetch_sub(1, Relaxed);
+    OWNERS.sharers.fetch_sub(1, Relaxed);
     thread.sharers.fetch_sub(connection.share.is_entered.swap(false, Relaxed).into(), Relaxed);
     thread.shares.left.fetch_sub(left, Relaxed);
     thread.meter.make_it_look();

@@ -2,7 +2,7 @@
 
 use super::name::{self, Letter};
 use super::row::Row;
-use super::table;
+use super::{OWNERS, table};
 use crate::os::memory;
 use crate::util::groups::{Group, Groups};
 use core::fmt;
@@ -49,8 +49,9 @@ pub type Heaviest = [Option<Group<name::Text>>; MOST];
 
 /// Runs `work` on a row's list, if it has one. That is a mapping of its own, which stays with the row.
 fn with_list<T>(row: &Row, work: impl FnOnce(&mut Heaviest) -> T) -> Option<T> {
+    let _held = OWNERS.table.lock();
     // SAFETY: the table's lock guards the list and the pointer, which is null or to a list that is never unmapped.
-    table::exclusively(|| unsafe { row.heaviest.load(Relaxed).as_mut() }.map(work))
+    unsafe { row.heaviest.load(Relaxed).as_mut() }.map(work)
 }
 
 fn has_list(row: &Row) -> bool {
@@ -66,7 +67,8 @@ pub fn set(row: &Row, heaviest: &Heaviest) {
     {
         // SAFETY: the mapping is new, and has that room.
         unsafe { list.write(*heaviest) };
-        table::exclusively(|| row.heaviest.store(list.as_ptr(), Relaxed));
+        let _held = OWNERS.table.lock();
+        row.heaviest.store(list.as_ptr(), Relaxed);
     }
 }
 

@@ -1,12 +1,11 @@
 //! The rows of all owners, by their numbers. Rows are reused but never freed, so reading one takes no lock.
 
+use super::OWNERS;
+use super::listing::{Owner, OwnerKind};
 use super::name::{self, Text};
 use super::row::{Kind, LARGEST_LIMIT, Meter, Row};
-use crate::os::lock::{ForkLock, Lock};
-use crate::os::sync::AtomicI64;
-use crate::util::stable_vec::StableVec;
+use crate::os::lock::ForkLock;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use core::sync::atomic::{AtomicBool, AtomicU16};
 
 /// Numbers that are no ordinary owner's.
 pub const NOBODY: u16 = 0;
@@ -15,79 +14,67 @@ const OTHERS: u16 = 1;
 pub const HANDLE: u16 = 2;
 const FIRST: usize = 3;
 /// How many closed owners are remembered for the exit report.
-pub const ENDED: usize = 16;
+const ENDED: usize = 16;
 
-/// What is left of an owner whose row was reused.
-#[derive(Clone, Copy)]
-pub struct Ended {
-    pub name: Text,
-    pub kind: Kind,
-    pub peak: i64,
-    pub refusals: u64,
-    pub limit: i64,
-}
-
-struct Table {
+pub(super) struct Table {
     first_vacant: u16,
-    /// Those with the highest peaks.
-    ended: [Ended; ENDED],
+    /// How many rows the [`index`](super::index) holds.
+    pub indexed: usize,
+    /// The last figures of the owners with the highest peaks, among those whose rows were vacated.
+    ended: [Owner; ENDED],
 }
 
-static TABLE: Lock<Table> = Lock::new(Table {
-    first_vacant: 0,
-    ended: [Ended { name: Text::EMPTY, kind: Kind::Nobody, peak: 0, refusals: 0, limit: 0 }; _],
-});
-/// The ordinary rows.
-static ROWS: StableVec<Row, 64> = StableVec::new();
-/// The first of the rows that have ever been a thread's.
-static FIRST_HOST: AtomicU16 = AtomicU16::new(0);
+impl Table {
+    // SAFETY: all zeros is an `Owner` of the first kind, with a peak of 0.
+    pub const NEW: Self = Self { first_vacant: 0, indexed: 0, ended: unsafe { core::mem::zeroed() } };
+
+    fn name<'a>(&'a mut self, row: &'a Row) -> &'a mut Text {
+        // SAFETY: the one table is borrowed, so its lock is held, and no other name is in use.
+        unsafe { &mut *row.name.get() }
+    }
+
+    fn shown_name(&mut self, row: &Row) -> Text {
+        let name = *self.name(row);
+        let is_unnamed = name.is_empty() && row.kind.get() == Kind::Connection;
+        if is_unnamed { Text::format(format_args!("connection {}", row.id())) } else { name }
+    }
+}
+
 pub static NOBODYS: Row = Row::new(NOBODY, Kind::Nobody);
 /// For all who found no row of their own.
 pub static OVERFLOW: Row = Row::new(OTHERS, Kind::Others);
 
-static IS_TRACKING: AtomicBool = AtomicBool::new(false);
-static HAS_OVERFLOWED: AtomicBool = AtomicBool::new(false);
-static HAS_UNTRACKED: AtomicBool = AtomicBool::new(false);
-/// The limit of each connection, and of each thread that works for connections with no mutex.
-static CONNECTION_LIMIT: AtomicI64 = AtomicI64::new(0);
-
 pub fn fork_lock() -> &'static dyn ForkLock {
-    &TABLE
+    &OWNERS.table
 }
 
-pub(super) fn exclusively<T>(work: impl FnOnce() -> T) -> T {
-    let _held = TABLE.lock();
-    work()
-}
-
-/// There is no way back, since blocks keep their owners.
 pub fn start_tracking() {
-    IS_TRACKING.store(true, Relaxed);
+    OWNERS.is_tracking.store(true, Relaxed);
 }
 
 #[inline(always)]
 pub fn is_tracking() -> bool {
-    IS_TRACKING.load(Relaxed)
+    OWNERS.is_tracking.load(Relaxed)
 }
 
 /// For a connection's mutex that is made before tracking starts.
 pub fn note_untracked_connection() {
     if !has_untracked_connections() {
-        HAS_UNTRACKED.store(true, Relaxed);
+        OWNERS.has_untracked.store(true, Relaxed);
     }
 }
 
 /// If so, work outside any known connection does not show that there is one with no mutex.
 pub fn has_untracked_connections() -> bool {
-    HAS_UNTRACKED.load(Relaxed)
+    OWNERS.has_untracked.load(Relaxed)
 }
 
 pub fn has_overflowed() -> bool {
-    HAS_OVERFLOWED.load(Relaxed)
+    OWNERS.has_overflowed.load(Relaxed)
 }
 
 pub fn connection_limit() -> i64 {
-    CONNECTION_LIMIT.load(Relaxed)
+    OWNERS.connection_limit.load(Relaxed)
 }
 
 /// A limit as a row keeps it: 0 for none.
@@ -97,55 +84,56 @@ pub fn as_limit(bytes: Option<u64>) -> i64 {
 
 /// Returns the prior limit.
 pub fn set_connection_limit(limit: i64) -> i64 {
-    let _no_row_opens = TABLE.lock();
+    let _no_row_opens = OWNERS.table.lock();
     for row in rows().filter(|row| matches!(row.kind.get(), Kind::Connection | Kind::Thread)) {
         row.limit.store(limit, Relaxed);
         row.meter.make_it_look();
     }
-    CONNECTION_LIMIT.swap(limit, Relaxed)
+    OWNERS.connection_limit.swap(limit, Relaxed)
 }
 
 /// Any number will do. An ordinary row may be vacant.
 #[inline(always)]
 pub fn row(id: u16) -> Option<&'static Row> {
     let Some(index) = usize::from(id).checked_sub(FIRST) else { return (id == OTHERS).then_some(&OVERFLOW) };
-    ROWS.get(index)
+    OWNERS.rows.get(index)
 }
 
 /// The ordinary rows that are in use.
 pub fn rows() -> impl Iterator<Item = &'static Row> {
-    ROWS.iter().filter(|row| row.kind.get() != Kind::Vacant)
+    OWNERS.rows.iter().filter(|row| row.kind.get() != Kind::Vacant)
 }
 
 /// The meters that threads bring to budgets.
-pub fn guests() -> impl Iterator<Item = &'static Meter> {
-    let hosts = core::iter::successors(row(FIRST_HOST.load(Acquire)), |host| row(host.next_host.load(Relaxed)));
-    hosts.map(|host| &host.guest)
+pub fn budget_meters() -> impl Iterator<Item = &'static Meter> {
+    let threads =
+        core::iter::successors(row(OWNERS.first_thread.load(Acquire)), |thread| row(thread.next_thread.load(Relaxed)));
+    threads.map(|thread| &thread.budget_meter)
 }
 
 /// A row for a new owner. One that is no budget gets the connection limit. `None` if there is no room.
 pub fn open(kind: Kind, limit: i64, name: &Text) -> Option<&'static Row> {
-    let mut table = TABLE.lock();
+    let mut table = OWNERS.table.lock();
     let Some(new) = row(table.first_vacant).or_else(make_row) else {
-        HAS_OVERFLOWED.fetch_or(kind != Kind::Budget, Relaxed);
+        OWNERS.has_overflowed.fetch_or(kind != Kind::Budget, Relaxed);
         return None;
     };
     table.first_vacant = new.next_vacant.swap(0, Relaxed);
-    // SAFETY: the lock is held.
-    unsafe { *new.name.get() = *name };
+    debug_assert!(new.kind.get() == Kind::Vacant);
+    *table.name(new) = *name;
     new.reopen(kind, if kind == Kind::Budget { limit } else { connection_limit() });
-    if kind == Kind::Thread && !new.is_host.swap(true, Relaxed) {
-        new.next_host.store(FIRST_HOST.load(Relaxed), Relaxed);
-        FIRST_HOST.store(new.id(), Release);
+    if kind == Kind::Thread && !new.is_listed_as_thread.swap(true, Relaxed) {
+        new.next_thread.store(OWNERS.first_thread.load(Relaxed), Relaxed);
+        OWNERS.first_thread.store(new.id(), Release);
     }
     Some(new)
 }
 
 /// The lock is held.
 fn make_row() -> Option<&'static Row> {
-    let id = u16::try_from(FIRST + ROWS.len()).ok()?;
+    let id = u16::try_from(FIRST + OWNERS.rows.len()).ok()?;
     // SAFETY: the lock is held.
-    unsafe { ROWS.push(Row::new(id, Kind::Vacant)) }
+    unsafe { OWNERS.rows.push(Row::new(id, Kind::Vacant)) }
 }
 
 /// For an owner that has ended. Its row stays until its last block is freed.
@@ -163,56 +151,40 @@ pub fn credit(row: &Row, bytes: i64) {
 }
 
 fn vacate(row: &Row) {
-    let mut table = TABLE.lock();
-    let (kind, peak) = (row.kind.get(), row.peak.load(Relaxed));
-    if let Some(least) = table.ended.iter_mut().min_by_key(|ended| ended.peak)
-        && peak > least.peak
-        && (kind != Kind::Connection || row.is_confirmed.load(Relaxed))
-    {
-        // SAFETY: the lock is held.
-        let name = unsafe { locked_name_of(row) };
-        *least = Ended { name, kind, peak, refusals: row.refusals.load(Relaxed), limit: row.limit.load(Relaxed) };
+    let mut table = OWNERS.table.lock();
+    let (kind, peak) = (row.kind.get(), row.peak.load(Relaxed) as u64);
+    debug_assert!(kind != Kind::Vacant && !row.is_open());
+    let lightest = (0..ENDED).min_by_key(|&index| table.ended[index].peak).unwrap_or(0);
+    if peak > table.ended[lightest].peak && (kind != Kind::Connection || row.is_confirmed.load(Relaxed)) {
+        let (name, kind) = (table.shown_name(row).to_array(), OwnerKind::of(kind));
+        let (refusals, limit) = (row.refusals.load(Relaxed), row.limit.load(Relaxed) as u64);
+        table.ended[lightest] = Owner { name, kind, peak, refusals, limit, ..Owner::NONE };
     }
     row.kind.set(Kind::Vacant);
     row.next_vacant.store(table.first_vacant, Relaxed);
     table.first_vacant = row.id();
 }
 
-pub fn ended(index: usize) -> Option<Ended> {
-    Some(TABLE.lock().ended[index]).filter(|ended| ended.peak > 0)
+/// The owners with the highest peaks among those that have ended and left nothing.
+pub fn ended() -> impl Iterator<Item = Owner> {
+    (0..ENDED).map(|index| OWNERS.table.lock().ended[index]).filter(|ended| ended.peak > 0)
 }
 
 pub fn name_of(row: &Row) -> Text {
     match row.kind.get() {
         Kind::Nobody => Text::from_start(b"(nobody)"),
         Kind::Others => Text::from_start(b"(others)"),
-        _ => {
-            let _held = TABLE.lock();
-            // SAFETY: the lock is held.
-            unsafe { locked_name_of(row) }
-        }
+        _ => OWNERS.table.lock().shown_name(row),
     }
 }
 
-/// # Safety
-/// The lock is held.
-unsafe fn locked_name_of(row: &Row) -> Text {
-    // SAFETY: the caller's promise.
-    let name = unsafe { *row.name.get() };
-    let is_unnamed = name.is_empty() && row.kind.get() == Kind::Connection;
-    if is_unnamed { Text::format(format_args!("connection {}", row.id())) } else { name }
-}
-
 pub fn rename(row: &Row, name: &Text) {
-    let _held = TABLE.lock();
-    // SAFETY: the lock is held.
-    unsafe { *row.name.get() = *name };
+    *OWNERS.table.lock().name(row) = *name;
 }
 
 /// For a thread, which can't tell its connections apart, and so is named after them all.
 pub fn add_database(row: &Row, path: &Text) {
-    let _held = TABLE.lock();
-    // SAFETY: the lock is held.
-    let name = unsafe { &mut *row.name.get() };
+    let mut table = OWNERS.table.lock();
+    let name = table.name(row);
     *name = if row.is_confirmed.swap(true, Relaxed) { name::with_item(name, path) } else { *path };
 }

@@ -1,13 +1,14 @@
-//! The totals, and the accounts that have credit from them. Everything here runs under the ledger's lock.
+//! The central totals, and the accounts that have credit from them. Everything here runs under the ledger's lock.
 
-use super::account::{Account, Loan, MAX_CEILING, WINDOW};
+use super::account::{Account, Grant, MAX_CEILING, WINDOW};
 use super::domain::{DOMAINS, Domain};
 use super::sync::{Backoff, barrier};
 use super::totals::{Figures, Totals};
+use crate::util::list::{Linked, Links, List};
 use core::iter;
 use core::ptr::NonNull;
 
-/// So near the limit that windows would be smaller than this, every call comes to the books.
+/// So near the limit that windows would be smaller than this, every call takes the lock.
 const MIN_WINDOW: i64 = 2 << 10;
 /// Reading this many accounts costs a few times as much as a recall, after which the idle ones need no reading.
 const READS_FOR_A_RECALL: usize = 1 << 14;
@@ -27,33 +28,60 @@ pub struct Change {
 pub enum Verdict {
     Fits,
     TooMuch,
-    /// It may fit once the credit is back from threads that were in a visit.
+    /// It may fit once the credit is back from threads that were inside their accounts.
     InDoubt,
 }
 
-type Link<C> = Option<NonNull<Account<C>>>;
+/// An account that has joined the ledger, and so is live and stays where it is.
+pub struct Listed<C>(NonNull<Account<C>>);
 
-pub struct Books<C> {
+impl<C> Clone for Listed<C> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<C> Copy for Listed<C> {}
+
+impl<C> PartialEq for Listed<C> {
+    fn eq(&self, other: &Self) -> bool {
+        self.0 == other.0
+    }
+}
+
+impl<C> Linked for Listed<C> {
+    fn links(&self) -> &Links<Self> {
+        &self.account().links
+    }
+}
+
+impl<C> Listed<C> {
+    fn account<'a>(self) -> &'a Account<C> {
+        // SAFETY: the type's invariant. Accounts leave only under the lock, which this file's callers hold.
+        unsafe { self.0.as_ref() }
+    }
+}
+
+pub struct Central<C> {
     pub all: Totals,
     pub domains: [Totals; DOMAINS],
     /// A bit for each domain whose totals have changed since [`take_changed`](Self::take_changed).
     changed: u32,
     /// The largest request that the fast path may serve.
     pub largest_fast: i64,
-    /// While set, no account is reopened.
+    /// While set, no account gets credit.
     pub frozen: bool,
     /// The accounts that may have credit, and those that have had none since a recall.
-    active: Link<C>,
-    dormant: Link<C>,
-    members: i64,
+    active: List<Listed<C>>,
+    dormant: List<Listed<C>>,
     /// How many accounts have been read for figures since the last recall, not counting one each time.
     reads: usize,
 }
 
-// SAFETY: other threads reach a listed account only as its gate allows, and then may use its payload.
-unsafe impl<C: Send> Send for Books<C> {}
+// SAFETY: other threads reach a listed account only as its biased lock allows, and then may use its cache.
+unsafe impl<C: Send> Send for Central<C> {}
 
-impl<C> Books<C> {
+impl<C> Central<C> {
     pub const fn new() -> Self {
         Self {
             all: Totals::NONE,
@@ -61,9 +89,8 @@ impl<C> Books<C> {
             changed: 0,
             largest_fast: WINDOW,
             frozen: false,
-            active: None,
-            dormant: None,
-            members: 0,
+            active: List::EMPTY,
+            dormant: List::EMPTY,
             reads: 0,
         }
     }
@@ -90,35 +117,22 @@ impl<C> Books<C> {
     /// # Safety
     /// `account` is in no ledger, and stays where it is until it is unlinked.
     pub unsafe fn link(&mut self, account: &Account<C>) {
-        let list = if account.is_dormant.get() { &mut self.dormant } else { &mut self.active };
-        if let Some(first) = *list {
-            // SAFETY: listed accounts are live.
-            unsafe { first.as_ref() }.previous.set(Some(account.into()));
-        }
-        account.next.set(list.replace(account.into()));
-        self.members += 1;
+        self.list_for(account).push_first(Listed(account.into()));
     }
 
     /// # Safety
     /// `account` is linked here, and settled.
     pub unsafe fn unlink(&mut self, account: &Account<C>) {
-        let (previous, next) = (account.previous.take(), account.next.take());
-        match previous {
-            // SAFETY: listed accounts are live.
-            Some(previous) => unsafe { previous.as_ref() }.next.set(next),
-            None if account.is_dormant.get() => self.dormant = next,
-            None => self.active = next,
-        }
-        if let Some(next) = next {
-            // SAFETY: listed accounts are live.
-            unsafe { next.as_ref() }.previous.set(previous);
-        }
-        self.members -= 1;
+        debug_assert!(account.window.get() == 0);
+        self.list_for(account).remove(Listed(account.into()));
+    }
+
+    fn list_for(&mut self, account: &Account<C>) -> &mut List<Listed<C>> {
+        if account.is_dormant.get() { &mut self.dormant } else { &mut self.active }
     }
 
     /// Moves a settled account of this ledger to the other list.
     fn relist(&mut self, account: &Account<C>) {
-        debug_assert!(account.lent_window.get() == 0);
         // SAFETY: it is linked here, and stays where it is.
         unsafe {
             self.unlink(account);
@@ -128,29 +142,27 @@ impl<C> Books<C> {
     }
 
     pub fn accounts(&self) -> impl Iterator<Item = &Account<C>> {
-        // SAFETY: both are lists of these books, which stay borrowed.
-        unsafe { listed(self.active).chain(listed(self.dormant)) }
+        self.active.iter().chain(self.dormant.iter()).map(Listed::account)
     }
 
-    /// Shuts an account that is in no visit, and takes its credit and counts into the totals.
+    /// Revokes an account whose thread is not inside, and takes its credit and counts into the totals.
     pub fn settle(&mut self, account: &Account<C>) {
-        let (window, balance) = (account.lent_window.get(), account.balance());
+        let (window, balance) = (account.window.get(), account.balance());
         for totals in self.totals_of(account.domain.get()) {
             totals.settle(window, &balance);
         }
         account.growth.update(|growth| growth + window / 2 - balance.credit);
-        account.shut();
+        account.revoke();
         account.clear();
     }
 
-    /// Shuts every account, and settles those that are in no visit. It waits for none, since a thread may be
-    /// stopped in the middle of one. The caller is in no visit.
+    /// Revokes every account, and settles those that are idle. It waits for none, since a thread may be
+    /// stopped inside its own. The caller is not inside its account.
     pub fn recall(&mut self) {
         self.reads = 0;
         if self.all.windows > 0 {
-            // SAFETY: a list of these books, which nothing changes meanwhile.
-            for account in unsafe { listed(self.active) }.filter(|account| account.lent_window.get() > 0) {
-                account.shut();
+            for account in self.active.iter().map(Listed::account).filter(|account| account.window.get() > 0) {
+                account.revoke();
             }
             barrier::heavy();
         }
@@ -167,28 +179,25 @@ impl<C> Books<C> {
         }
     }
 
-    /// Every account is shut, and the heavy barrier has been passed since.
+    /// Every account is revoked, and the heavy barrier has been passed since.
     fn settle_idle_accounts(&mut self) {
-        let mut next = self.active;
-        // SAFETY: listed accounts are live, and only the one in hand leaves the list.
-        while let Some(account) = next.map(|account| unsafe { account.as_ref() }) {
-            next = account.next.get();
-            if account.lent_window.get() > 0 && account.is_idle() {
+        for account in self.active.iter().map(Listed::account) {
+            if account.window.get() > 0 && account.is_idle() {
                 self.settle(account);
             }
-            if account.lent_window.get() == 0 {
+            if account.window.get() == 0 {
                 self.relist(account);
             }
         }
         self.note_peaks();
     }
 
-    /// Reopens the caller's own settled account, with a fair share of what is left under the limits.
-    pub fn lend(&mut self, account: &Account<C>, domain: Domain) {
+    /// Gives the caller's own settled account a fair share of what is left under the limits.
+    pub fn grant_credit(&mut self, account: &Account<C>, domain: Domain) {
         let least = |figure: fn(&Totals) -> i64| figure(&self.all).min(figure(&self.domains[domain.index()]));
         let window = match least(Totals::room) {
             i64::MAX => WINDOW,
-            room => WINDOW.min(room / (2 * self.members)) & !1,
+            room => WINDOW.min(room / (2 * (self.active.len() + self.dormant.len()) as i64)) & !1,
         };
         if self.frozen || window < MIN_WINDOW {
             return;
@@ -200,10 +209,11 @@ impl<C> Books<C> {
         if account.is_dormant.get() {
             self.relist(account);
         }
-        account.reopen(Loan { domain, window, largest, largest_fast, credit, floor, ceiling });
+        account.grant(Grant { domain, window, largest, largest_fast, credit, floor, ceiling });
         for totals in self.totals_of(domain) {
-            totals.granted += credit;
+            totals.committed += credit;
             totals.windows += window;
+            debug_assert!(totals.room() > 0, "credit must stay under the hard limit");
         }
     }
 
@@ -233,8 +243,7 @@ impl<C> Books<C> {
     #[inline]
     pub fn figures(&mut self, domain: Option<Domain>) -> Figures {
         let mut read = 0_usize;
-        // SAFETY: a list of these books, which nothing changes meanwhile.
-        let accounts = unsafe { listed(self.active) }.inspect(|_| read += 1);
+        let accounts = self.active.iter().map(Listed::account).inspect(|_| read += 1);
         let balances = accounts.filter(|account| domain.is_none_or(|domain| account.domain.get() == domain));
         let totals = domain.map_or(&mut self.all, |domain| &mut self.domains[domain.index()]);
         let figures = totals.figures(balances.map(Account::balance));
@@ -245,15 +254,6 @@ impl<C> Books<C> {
     pub fn is_recall_worthwhile(&self) -> bool {
         self.reads >= READS_FOR_A_RECALL
     }
-}
-
-/// # Safety
-/// `first` starts one of the books' lists, which stays as it is while the result is used.
-#[inline]
-unsafe fn listed<'a, C: 'a>(first: Link<C>) -> impl Iterator<Item = &'a Account<C>> {
-    // SAFETY: the caller's promise, and listed accounts are live.
-    let follow = |link: Link<C>| link.map(|account| unsafe { account.as_ref() });
-    iter::successors(follow(first), move |account| follow(account.next.get()))
 }
 
 #[inline]

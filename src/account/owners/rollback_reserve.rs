@@ -11,28 +11,39 @@ use core::sync::atomic::Ordering::Relaxed;
 const BLOCKS_OF_A_ROLLBACK: u32 = 5;
 
 /// The threads of a budget may race here, which costs one of them a refusal or gains it a block.
-pub struct LastResort {
+#[derive(Default)]
+pub struct RollbackReserve {
     blocks: AtomicU32,
     /// What the owner had in use before the first of them.
     level: AtomicI64,
 }
 
-impl LastResort {
-    pub const fn new() -> Self {
-        Self { blocks: AtomicU32::new(0), level: AtomicI64::new(0) }
-    }
-
+impl RollbackReserve {
     /// Whether an owner with that much in use may have one more block.
     pub fn admits(&self, in_use: i64) -> bool {
         if self.blocks.load(Relaxed) == 0 || in_use <= self.level.load(Relaxed) {
             self.level.store(in_use, Relaxed);
-            self.start_again();
+            self.reset();
         }
         self.blocks.fetch_add(1, Relaxed) < BLOCKS_OF_A_ROLLBACK
     }
 
     /// After a refusal, the next statement may be the ROLLBACK.
-    pub fn start_again(&self) {
+    pub fn reset(&self) {
         self.blocks.store(0, Relaxed);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn it_admits_a_few_blocks_until_they_are_freed_or_refused() {
+        let reserve = RollbackReserve::default();
+        let admitted = |from: i64| (from..from + 9).filter(|&in_use| reserve.admits(in_use)).count();
+        assert_eq!([admitted(100), admitted(105), admitted(100)], [5, 0, 5]);
+        reserve.reset();
+        assert_eq!(admitted(105), 5);
     }
 }
