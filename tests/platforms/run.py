@@ -108,7 +108,17 @@ def try_target(target):
         return results + [(f"{machine}: the crate", complaint(start(target, machine, consumer), {})) for machine in target.machines]
 
 
+def build_only():
+    for target in TARGETS:
+        target.folder.mkdir(parents=True, exist_ok=True)
+        for step in [build.libraries, build.plain_sqlite, build.sqlite_without_mem1, build.consumer]:
+            step(target)
+    build.check(*ONLY_CHECKED)
+
+
 def main(wanted):
+    if wanted == ["--build-only"]:
+        return build_only()
     known = [target.name for target in TARGETS] + ONLY_CHECKED
     if set(wanted) - set(known):
         sys.exit(f"usage: .ci/platforms [{' | '.join(known)}]...")
