@@ -24,7 +24,7 @@ fn on_ours(route: Route, case: &str) {
     on_our_cache(CASES, route, &[case]);
 }
 
-/// The budget reaches SQLite's own cache too.
+/// The limit reaches SQLite's own cache too.
 fn on_either(route: Route, case: &str) {
     on_ours(route, case);
     let outcome = Program::build(CASES, route).run(&[case]).env("SQALLOC_PAGE_CACHE", "sqlite").ok();
@@ -41,7 +41,7 @@ fn pages_that_are_being_freed_cause_no_refusal() {
 }
 
 #[test]
-fn sqlites_cache_shares_the_budget() {
+fn sqlites_cache_shares_the_limit() {
     on_either(Route::InstalledStatic, "a_busy_cache_takes_from_an_idle_one");
 }
 
@@ -96,15 +96,15 @@ fn memory_leaves_with_its_pages() {
 }
 
 #[test]
-fn many_connections_share_one_budget() {
-    on_our_cache(CASES, Route::Replaced, &["many_connections_share_one_budget", "800"]);
+fn many_connections_share_one_limit() {
+    on_our_cache(CASES, Route::Replaced, &["many_connections_share_one_limit", "800"]);
 }
 
 #[test]
 #[ignore = "slow"]
-fn ten_thousand_connections_share_one_budget() {
+fn ten_thousand_connections_share_one_limit() {
     let more_files = ["sh", "-c", "ulimit -n 11000 && exec \"$@\"", "sh"];
-    Program::build(CASES, Route::Replaced).run_under(&more_files, &["many_connections_share_one_budget", "10000"]).ok();
+    Program::build(CASES, Route::Replaced).run_under(&more_files, &["many_connections_share_one_limit", "10000"]).ok();
 }
 
 /// Stock is the plain build for both. The other's caches share one list and spill at other times, which
@@ -147,9 +147,9 @@ fn random_sql_at_length() {
 }
 
 #[test]
-fn each_allocation_fails_under_a_budget() {
+fn each_allocation_fails_under_a_bound() {
     for (route, plan) in [(Route::Replaced, "at"), (Route::PreloadedSymbolic, "from")] {
-        on_our_cache(CASES, route, &["each_allocation_fails_under_a_budget", plan]);
+        on_our_cache(CASES, route, &["each_allocation_fails_under_a_bound", plan]);
     }
 }
 

@@ -210,7 +210,7 @@ static void *scan_until_stopped(void *db) {
 }
 
 /* A writer takes pages from a reader on another thread, and the other way round. Argument: "at" or "from". */
-static void each_allocation_fails_under_a_budget(void) {
+static void each_allocation_fails_under_a_bound(void) {
   pthread_t thread;
   make_file("a.db", 1024, 300);
   sqlite3 *reader = open_and_scan("a.db"), *writer = open_database("b.db");
@@ -292,7 +292,7 @@ static void a_cache_that_shrinks_leaves(void) {
   expect_rows(db, 131072);
 }
 
-static void many_connections_share_one_budget(void) {
+static void many_connections_share_one_limit(void) {
   int count = atoi(arguments[0]);
   sqlite3 **dbs = calloc((size_t)count, sizeof *dbs);
   make_file("a.db", 4096, 4096);
@@ -312,5 +312,5 @@ MAIN(CASE(a_busy_cache_takes_from_an_idle_one), CASE(the_coldest_pages_go_first)
      CASE(a_lower_limit_takes_effect_at_once), CASE(pages_are_dropped_on_request), CASE(the_snapshot_counts_pages),
      CASE(chosen_by_call), CASE(figures), CASE(the_programs_buffer_is_left_alone), CASE(damaged_files),
      CASE(a_sparse_terabyte), CASE(a_closed_database_leaves), CASE(a_cache_that_shrinks_leaves),
-     CASE(many_connections_share_one_budget), CASE(each_allocation_fails_under_a_budget),
+     CASE(many_connections_share_one_limit), CASE(each_allocation_fails_under_a_bound),
      CASE(pages_that_are_being_freed_cause_no_refusal))

@@ -3,7 +3,7 @@
 use crate::program::{BUDGETS, MIB, Program};
 use crate::run::Record;
 
-/// Below this, a bound would test the size of sqalloc's own books.
+/// Below this, a bound would test the size of sqalloc's own records.
 const LEAST: u64 = MIB;
 
 /// In bytes, or 0 for none.

@@ -5,7 +5,7 @@ mod caches;
 use caches::{on_either, on_ours, with_cache};
 use kit::{Cc, Program, Route, Run, cases, shared_library};
 
-const CASES: &str = "tests/c/budget.c";
+const CASES: &str = "tests/c/limits.c";
 
 fn as_on_stock(words: &[&str]) {
     Program::build(CASES, Route::Stock).run(words).ok();
