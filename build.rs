@@ -1,4 +1,5 @@
-//! Picks the platform layer in `src/os` and, on request, checks the committed C header.
+//! Picks the platform layer in `src/os`, turns on the heap's poisoning for the fuzzer and, on request, checks the
+//! committed C header.
 
 use std::env;
 
@@ -19,6 +20,11 @@ fn main() {
     println!("cargo::rustc-check-cfg=cfg(tls_in_assembly)");
     if library == "gnu" && (layer == "windows" || (layer == "linux" && cfg!(feature = "initial-exec-tls"))) {
         println!("cargo::rustc-cfg=tls_in_assembly");
+    }
+
+    println!("cargo::rustc-check-cfg=cfg(asan)");
+    if cfg!(feature = "asan-poisoning") && cfg("SANITIZE").split(',').any(|sanitizer| sanitizer == "address") {
+        println!("cargo::rustc-cfg=asan");
     }
     #[cfg(feature = "check-header")]
     check_header();

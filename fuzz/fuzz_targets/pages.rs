@@ -5,4 +5,7 @@
 #[path = "../../tests/model/pages.rs"]
 mod model;
 
-libfuzzer_sys::fuzz_target!(|program: &[u8]| model::run(program));
+// Under a sanitizer the default backend is `System`.
+libfuzzer_sys::fuzz_target!(init: sqalloc::set_backend(sqalloc::Backend::Heap).unwrap(), |program: &[u8]| {
+    model::run(program)
+});

@@ -5,11 +5,20 @@ use crate::heap::block::Block;
 use crate::os::sync::AtomicU64;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
-/// The requests that fail, counted from 1. `FIRST` is 0 while disarmed.
-static FIRST: AtomicU64 = AtomicU64::new(0);
-static LAST: AtomicU64 = AtomicU64::new(0);
-static REQUESTS: AtomicU64 = AtomicU64::new(0);
-static FIRED: AtomicU64 = AtomicU64::new(0);
+struct Injector {
+    /// The requests that fail, counted from 1. `first` is 0 while disarmed.
+    first: AtomicU64,
+    last: AtomicU64,
+    requests: AtomicU64,
+    fired: AtomicU64,
+}
+
+static FAULTS: Injector = Injector {
+    first: AtomicU64::new(0),
+    last: AtomicU64::new(0),
+    requests: AtomicU64::new(0),
+    fired: AtomicU64::new(0),
+};
 
 /// Which requests fail.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -29,72 +38,54 @@ pub fn arm(plan: Plan) {
         Plan::At(n) => (n, n),
         Plan::From(n) => (n, u64::MAX),
     };
-    FIRST.store(0, Relaxed);
+    FAULTS.first.store(0, Relaxed);
     if first > 0 {
-        REQUESTS.store(0, Relaxed);
-        FIRED.store(0, Relaxed);
-        LAST.store(last, Relaxed);
-        FIRST.store(first, Release);
+        FAULTS.requests.store(0, Relaxed);
+        FAULTS.fired.store(0, Relaxed);
+        FAULTS.last.store(last, Relaxed);
+        FAULTS.first.store(first, Release);
     }
 }
 
 pub fn is_armed() -> bool {
-    FIRST.load(Relaxed) > 0
+    FAULTS.first.load(Relaxed) > 0
 }
 
 pub fn requests() -> u64 {
-    REQUESTS.load(Relaxed)
+    FAULTS.requests.load(Relaxed)
 }
 
 pub fn fired() -> u64 {
-    FIRED.load(Relaxed)
+    FAULTS.fired.load(Relaxed)
 }
 
-fn strikes() -> bool {
-    let first = FIRST.load(Acquire);
-    let strikes = first > 0 && (first..=LAST.load(Relaxed)).contains(&(REQUESTS.fetch_add(1, Relaxed) + 1));
-    if strikes {
-        FIRED.fetch_add(1, Relaxed);
+/// Counts a request.
+pub fn should_fail() -> bool {
+    let first = FAULTS.first.load(Acquire);
+    let fails = first > 0 && (first..=FAULTS.last.load(Relaxed)).contains(&(FAULTS.requests.fetch_add(1, Relaxed) + 1));
+    if fails {
+        FAULTS.fired.fetch_add(1, Relaxed);
     }
-    strikes
+    fails
 }
 
-/// The inner backend, with the planned requests failing.
+/// The inner backend, with the planned requests failing. It is made for one request, so rounding, checking, starting
+/// and trimming are asked of the inner backend itself.
 pub struct Faulty(pub &'static dyn Backend);
 
 impl Backend for Faulty {
-    fn start(&self) -> bool {
-        self.0.start()
-    }
-
-    fn round_up(&self, request: usize) -> usize {
-        self.0.round_up(request)
-    }
-
     fn allocate(&self, size: usize) -> Option<Block> {
-        if strikes() { None } else { self.0.allocate(size) }
+        if should_fail() { None } else { self.0.allocate(size) }
     }
 
     unsafe fn resize(&self, block: Block, size: usize) -> Option<Block> {
         // SAFETY: the caller's promise, passed on.
-        if strikes() { None } else { unsafe { self.0.resize(block, size) } }
+        if should_fail() { None } else { unsafe { self.0.resize(block, size) } }
     }
 
     unsafe fn free(&self, block: Block) {
         // SAFETY: the caller's promise, passed on.
         unsafe { self.0.free(block) }
-    }
-
-    fn trim(&self) {
-        self.0.trim();
-    }
-
-    fn owns(&self, block: Block) -> bool {
-        self.0.owns(block)
-    }
-
-    fn check(&self, block: Block) {
-        self.0.check(block);
     }
 
     fn held(&self) -> usize {

@@ -1,5 +1,5 @@
-//! All memory from one buffer, by two-level segregated fit (TLSF): constant time a call, apart from a
-//! realloc's copy, and once started no system call but a wait for another thread's lock. A block costs 24 bytes and is rounded to 32.
+//! All memory from one buffer, by two-level segregated fit (TLSF): constant time a call, apart from a realloc's copy,
+//! and once started no system call but a wait for another thread's lock. A block costs 24 bytes and is rounded to 32.
 
 use super::Backend;
 use crate::heap::block::{Block, PREFIX};
@@ -20,23 +20,24 @@ type Tlsf = rlsf::Tlsf<'static, u32, u32, 32, 32>;
 
 pub struct Fixed;
 
-struct Pool {
+struct FixedState {
     tlsf: Tlsf,
     /// Whether the buffer is in `tlsf`.
     is_started: bool,
     buffer: Option<NonNull<u8>>,
     len: usize,
     /// Whether we mapped the buffer ourselves.
-    mapped: bool,
+    is_mapped: bool,
 }
 
-// SAFETY: the buffer belongs to the pool, not to a thread.
-unsafe impl Send for Pool {}
+// SAFETY: the buffer belongs to the backend, not to a thread.
+unsafe impl Send for FixedState {}
 
-static POOL: Lock<Pool> = Lock::new(Pool { tlsf: Tlsf::new(), is_started: false, buffer: None, len: 0, mapped: false });
+static FIXED: Lock<FixedState> =
+    Lock::new(FixedState { tlsf: Tlsf::new(), is_started: false, buffer: None, len: 0, is_mapped: false });
 
 pub fn fork_lock() -> &'static dyn ForkLock {
-    &POOL
+    &FIXED
 }
 
 /// Names the buffer for the next start; without one, `len` bytes are mapped then.
@@ -44,15 +45,15 @@ pub fn fork_lock() -> &'static dyn ForkLock {
 /// # Safety
 /// No block of this backend is live, and `buffer` is `len` bytes that are ours until the next call.
 pub unsafe fn set_buffer(buffer: Option<NonNull<u8>>, len: usize) {
-    let mut pool = POOL.lock();
-    if let Some(old) = pool.buffer.filter(|_| pool.mapped) {
+    let mut state = FIXED.lock();
+    if let Some(old) = state.buffer.filter(|_| state.is_mapped) {
         // SAFETY: our own mapping, with no live block in it.
-        unsafe { memory::unmap(old, pool.len) };
+        unsafe { memory::unmap(old, state.len) };
     }
-    if core::mem::take(&mut pool.is_started) {
-        empty(&mut pool.tlsf);
+    if core::mem::take(&mut state.is_started) {
+        empty(&mut state.tlsf);
     }
-    (pool.buffer, pool.len, pool.mapped) = (buffer, len, false);
+    (state.buffer, state.len, state.is_mapped) = (buffer, len, false);
 }
 
 /// Apart, because the lists may pass through the stack, and are too large for a small one.
@@ -65,29 +66,20 @@ fn layout(size: usize) -> Option<Layout> {
     Layout::from_size_align(PREFIX + size, ALIGN).ok()
 }
 
-/// # Safety
-/// `start` is `PREFIX + size` bytes from the pool.
-unsafe fn adopt(start: NonNull<u8>, size: usize) -> Block {
-    // SAFETY: the caller's promise.
-    let block = unsafe { Block::within(start, PREFIX) };
-    block.seal(size);
-    block
-}
-
 impl Backend for Fixed {
     fn start(&self) -> bool {
-        let pool = &mut *POOL.lock();
-        if pool.buffer.is_none() {
-            pool.len = if pool.len == 0 { DEFAULT_SIZE } else { pool.len };
-            (pool.buffer, pool.mapped) = (memory::map(pool.len), true);
+        let state = &mut *FIXED.lock();
+        if state.buffer.is_none() {
+            state.len = if state.len == 0 { DEFAULT_SIZE } else { state.len };
+            (state.buffer, state.is_mapped) = (memory::map(state.len), true);
         }
-        if let Some(buffer) = pool.buffer.filter(|_| !pool.is_started) {
-            let whole = NonNull::slice_from_raw_parts(buffer, pool.len);
+        if let Some(buffer) = state.buffer.filter(|_| !state.is_started) {
+            let whole = NonNull::slice_from_raw_parts(buffer, state.len);
             // SAFETY: the buffer is ours until `set_buffer` empties the lists.
-            unsafe { pool.tlsf.insert_free_block_ptr(whole) };
-            pool.is_started = true;
+            unsafe { state.tlsf.insert_free_block_ptr(whole) };
+            state.is_started = true;
         }
-        pool.is_started
+        state.is_started
     }
 
     /// Hands out the bytes that rounding would waste.
@@ -96,32 +88,32 @@ impl Backend for Fixed {
     }
 
     fn allocate(&self, size: usize) -> Option<Block> {
-        let start = POOL.lock().tlsf.allocate(layout(size)?)?;
+        let start = FIXED.lock().tlsf.allocate(layout(size)?)?;
         // SAFETY: just allocated with that length.
-        Some(unsafe { adopt(start, size) })
+        Some(unsafe { Block::sealed_within(start, PREFIX, size) })
     }
 
     unsafe fn resize(&self, block: Block, size: usize) -> Option<Block> {
         let layout = layout(size)?;
         // If the block moves, its old address must not pass for live.
         block.mark_freed();
-        // SAFETY: a live block starts `PREFIX` bytes into the pool's, made with the same alignment.
-        let start = unsafe { POOL.lock().tlsf.reallocate(block.before(PREFIX), layout) };
+        // SAFETY: a live block starts `PREFIX` bytes into one of TLSF's, made with the same alignment.
+        let start = unsafe { FIXED.lock().tlsf.reallocate(block.before(PREFIX), layout) };
         if start.is_none() {
             block.seal(block.size());
         }
         // SAFETY: just resized to that length.
-        start.map(|start| unsafe { adopt(start, size) })
+        start.map(|start| unsafe { Block::sealed_within(start, PREFIX, size) })
     }
 
     unsafe fn free(&self, block: Block) {
         block.mark_freed();
         // SAFETY: as in `resize`.
-        unsafe { POOL.lock().tlsf.deallocate(block.before(PREFIX), ALIGN) }
+        unsafe { FIXED.lock().tlsf.deallocate(block.before(PREFIX), ALIGN) }
     }
 
     fn held(&self) -> usize {
-        let pool = POOL.lock();
-        pool.buffer.map_or(0, |_| pool.len)
+        let state = FIXED.lock();
+        state.buffer.map_or(0, |_| state.len)
     }
 }

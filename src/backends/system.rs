@@ -3,28 +3,18 @@
 use super::Backend;
 use crate::heap::block::{Block, PREFIX};
 use crate::os::memory;
-use core::ptr::NonNull;
-use core::sync::atomic::AtomicUsize;
-use core::sync::atomic::Ordering::Relaxed;
+use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 pub struct System;
 
 static HELD: AtomicUsize = AtomicUsize::new(0);
 
-/// # Safety
-/// `start` is `PREFIX + size` bytes from libc.
-unsafe fn adopt(start: NonNull<u8>, size: usize) -> Block {
-    // SAFETY: the caller's promise.
-    let block = unsafe { Block::within(start, PREFIX) };
-    block.seal(size);
-    HELD.fetch_add(PREFIX + size, Relaxed);
-    block
-}
-
 impl Backend for System {
     fn allocate(&self, size: usize) -> Option<Block> {
+        let start = memory::malloc(PREFIX + size)?;
+        HELD.fetch_add(PREFIX + size, Relaxed);
         // SAFETY: just allocated with that length.
-        memory::malloc(PREFIX + size).map(|start| unsafe { adopt(start, size) })
+        Some(unsafe { Block::sealed_within(start, PREFIX, size) })
     }
 
     unsafe fn resize(&self, block: Block, size: usize) -> Option<Block> {
@@ -32,8 +22,9 @@ impl Backend for System {
         // SAFETY: a live block starts `PREFIX` bytes into libc's.
         let start = unsafe { memory::realloc(block.before(PREFIX), PREFIX + size) }?;
         HELD.fetch_sub(PREFIX + old_size, Relaxed);
+        HELD.fetch_add(PREFIX + size, Relaxed);
         // SAFETY: just resized to that length.
-        Some(unsafe { adopt(start, size) })
+        Some(unsafe { Block::sealed_within(start, PREFIX, size) })
     }
 
     unsafe fn free(&self, block: Block) {

@@ -1,4 +1,4 @@
-//! A block and its 8-byte prefix, which every backend shares.
+//! A block and its 8-byte prefix, which every backend shares, and a list of free blocks.
 //!
 //! ```text
 //!   -8           -4           0
@@ -7,7 +7,8 @@
 //! A live block's tag has its top bit set, so SQLite's own 64-bit size prefix never passes for ours. If the block
 //! has an owner, 16 bits of the tag are that owner's number.
 
-use crate::os::stderr;
+use super::asan;
+use crate::os::{memory, stderr};
 use core::ffi::c_void;
 use core::ptr::{self, NonNull};
 
@@ -45,8 +46,20 @@ impl Block {
     /// `offset` is at least [`PREFIX`], and the address meets the terms of [`from_raw`](Self::from_raw).
     #[inline(always)]
     pub unsafe fn within(start: NonNull<u8>, offset: usize) -> Self {
+        debug_assert!(offset >= PREFIX);
         // SAFETY: the caller's promise.
         Self(unsafe { start.add(offset) })
+    }
+
+    /// As [`within`](Self::within), and [seals](Self::seal) the block.
+    ///
+    /// # Safety
+    /// `offset` is at least [`PREFIX`], and the caller holds `offset + size` bytes at `start`.
+    pub unsafe fn sealed_within(start: NonNull<u8>, offset: usize, size: usize) -> Self {
+        // SAFETY: the caller's promise.
+        let block = unsafe { Self::within(start, offset) };
+        block.seal(size);
+        block
     }
 
     #[inline(always)]
@@ -69,13 +82,13 @@ impl Block {
     #[inline(always)]
     fn word_before(self, offset: usize) -> u32 {
         // SAFETY: the constructors' terms. Unaligned, because a bad pointer must reach its diagnosis.
-        unsafe { self.before(offset).cast().read_unaligned() }
+        asan::exempt(self.before(offset).cast(), |word| unsafe { word.read_unaligned() })
     }
 
     #[inline(always)]
-    fn set_word_before(self, offset: usize, word: u32) {
+    fn set_word_before(self, offset: usize, value: u32) {
         // SAFETY: the constructors' terms. Volatile, or the compiler drops a store that precedes libc's `free`.
-        unsafe { self.before(offset).cast().write_volatile(word) }
+        asan::exempt(self.before(offset).cast(), |word| unsafe { word.write_volatile(value) })
     }
 
     #[inline(always)]
@@ -84,6 +97,7 @@ impl Block {
     }
 
     pub fn set_size(self, size: usize) {
+        debug_assert!(u32::try_from(size).is_ok());
         self.set_word_before(PREFIX, size as u32);
     }
 
@@ -134,6 +148,7 @@ impl Block {
     /// They are two different live blocks with valid prefixes.
     #[inline(always)]
     pub unsafe fn copy_to(self, other: Self) {
+        debug_assert!(self != other);
         // SAFETY: live blocks do not overlap, and each holds its size.
         unsafe { self.0.copy_to_nonoverlapping(other.0, self.size().min(other.size())) }
     }
@@ -166,4 +181,64 @@ fn checksum(size: usize) -> u32 {
 /// So do these, from those of every other tag.
 fn owned_checksum(size: usize) -> u32 {
     checksum(size) >> 2 & 0x0F00_0000 | checksum(size) >> 18 & 0xFF | 0x8000_0000
+}
+
+/// A stack of free blocks, linked through their first usable word.
+pub struct FreeList(Option<Block>);
+
+impl FreeList {
+    pub const EMPTY: Self = Self(None);
+
+    /// # Safety
+    /// `block` is a free block of a live span, and now belongs to this list alone.
+    #[inline(always)]
+    pub unsafe fn push(&mut self, block: Block) {
+        debug_assert!(block.tag() == FREED_TAG && self.0 != Some(block));
+        // SAFETY: every class has room for an aligned word.
+        asan::exempt(block.0.cast(), |link| unsafe { link.write(self.0) });
+        self.0 = Some(block);
+    }
+
+    #[inline(always)]
+    pub fn is_empty(&self) -> bool {
+        self.0.is_none()
+    }
+
+    #[inline(always)]
+    pub fn pop(&mut self) -> Option<Block> {
+        let block = self.0?;
+        // SAFETY: `push` wrote the link, and nobody else has the block.
+        self.0 = asan::exempt(block.0.cast(), |link| unsafe { link.read() });
+        // SQLite's own work pushes free blocks out of the first-level cache; fetch the next in good time.
+        memory::prefetch(Block::raw(self.0).cast());
+        Some(block)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::heap::Class;
+
+    #[test]
+    fn no_kind_of_tag_passes_for_another() {
+        let mut memory = [0_u64; 2];
+        // SAFETY: only the prefix is used.
+        let block = unsafe { Block::within(NonNull::from(&mut memory).cast(), PREFIX) };
+        let kinds = || (Class::of(block), Class::owned(block), block.is_sealed(), block.sealed_owner());
+        for (class, owner) in Class::all().zip([0, 1, 0xABCD, u16::MAX].into_iter().cycle()) {
+            block.seal(class.size());
+            assert_eq!(kinds(), (None, None, true, None));
+            block.seal_for(owner);
+            assert_eq!(kinds(), (None, None, true, Some(owner)));
+            block.mark_freed();
+            assert_eq!(kinds(), (None, None, false, None));
+            class.revive(block, class.size());
+            assert_eq!(kinds(), (Some(class), None, false, None));
+            Class::give_to(block, owner);
+            assert_eq!(kinds(), (None, Some((class, owner)), false, None));
+            block.set_size(class.size() + 1);
+            assert_eq!(kinds(), (None, None, false, None));
+        }
+    }
 }

@@ -1,63 +1,106 @@
 //! A chunk: up to 64 MiB of address space, aligned to that size, divided into units and mapped as needed.
 //!
-//! Its bookkeeping sits just below it, so a block's span is found by masking the block's address, and
-//! every 2 MiB of the chunk can be a huge page. A free unit is *dirty* if it may still be resident.
-//! Any of its 64 *pieces* can be unmapped while it is free, which leaves a *hole*.
+//! Its header sits just below it, so a block's span is found by masking the block's address, and every 2 MiB of the
+//! chunk can be a huge page. A free unit is *dirty* if it may still be resident, and *clean* if not. Any of the chunk's
+//! 64 *pieces* can be unmapped while it is free, which leaves a *hole*.
 
+use super::asan;
 use super::bitmap::Bitmap;
-use crate::os::memory::{self, HUGE_PAGE};
-use core::ops::Range;
+use crate::os::memory::{self, HUGE_PAGE, REGION};
+use crate::util::list::{Linked, Links};
+use core::ops::{Deref, DerefMut, Range};
 use core::ptr::NonNull;
 
-/// The granule of spans and runs. It need not be the OS's page size.
+/// What runs are made of. It need not be the OS's page size.
 pub const UNIT: usize = 4096;
-pub const UNITS: usize = SIZE / UNIT;
-const SIZE: usize = memory::REGION;
+pub const UNITS: usize = REGION / UNIT;
 pub const HUGE_UNITS: usize = HUGE_PAGE / UNIT;
-const PIECES: usize = u64::BITS as usize;
+const PIECES: usize = 64;
 pub const PIECE: usize = UNITS / PIECES;
 
-/// The free units, as the page lock guards them. All zeros is a chunk with none.
-pub struct Chunk {
-    pub next: Option<NonNull<Chunk>>,
+/// All zeros is a chunk with no units.
+pub struct ChunkState {
+    links: Links<Chunk>,
     /// The units that are mapped, but for the holes. No other is free.
     mapped: usize,
-    /// A bit for each piece that is a hole, and for each hole that something else may have taken.
-    holes: u64,
-    lost: u64,
+    /// The pieces that are holes, and those of them that nothing else is known to have mapped.
+    holes: Bitmap<{ PIECES / 64 }>,
+    vacant_holes: Bitmap<{ PIECES / 64 }>,
     /// Whether the last try to map more failed.
-    is_stunted: bool,
-    /// No run of free, or of dirty, units is longer. They spare searches of full chunks.
-    longest_free: usize,
-    longest_dirty: usize,
+    cannot_grow: bool,
     /// For each huge page's worth, the units that were taken without being faulted in.
     pub untouched: [u16; UNITS / HUGE_UNITS],
-    free: Bitmap<{ UNITS / 64 }>,
-    dirty: Bitmap<{ UNITS / 64 }>,
+    pub free: Bitmap<{ UNITS / 64 }>,
+    pub dirty: Bitmap<{ UNITS / 64 }>,
 }
 
 #[repr(C)]
-struct Header {
-    chunk: Chunk,
-    /// For each unit of a span, the distance to the span's first. It is read without the page lock,
+struct ChunkHeader {
+    state: ChunkState,
+    /// For each unit of a span, the distance to the span's first. It is read without the runs' lock,
     /// which is safe because it is written before any block of the span exists.
     span_offsets: [u8; UNITS],
 }
 
+/// A live chunk. It stays so while any of its units is taken. Only the holder of the runs' lock uses its state.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Chunk(NonNull<ChunkHeader>);
+
+impl Deref for Chunk {
+    type Target = ChunkState;
+
+    fn deref(&self) -> &ChunkState {
+        // SAFETY: the type's invariant.
+        unsafe { &(*self.0.as_ptr()).state }
+    }
+}
+
+impl DerefMut for Chunk {
+    fn deref_mut(&mut self) -> &mut ChunkState {
+        // SAFETY: the type's invariant, and no reference is kept while another copy of the handle is used.
+        unsafe { &mut (*self.0.as_ptr()).state }
+    }
+}
+
+impl Linked for Chunk {
+    fn links(&self) -> &Links<Self> {
+        &self.links
+    }
+}
+
 /// The bytes mapped below a chunk.
 pub fn overhead() -> usize {
-    size_of::<Header>().next_multiple_of(memory::page_size())
+    size_of::<ChunkHeader>().next_multiple_of(memory::page_size())
 }
 
 /// Rounds up to what the OS can map.
-fn whole_pages(units: usize) -> usize {
+fn whole_os_pages(units: usize) -> usize {
     units.next_multiple_of(memory::page_size().div_ceil(UNIT)).min(UNITS)
 }
 
-/// The header of the chunk that holds `address`, and the unit there.
-fn locate(address: NonNull<u8>) -> (*mut Header, usize) {
-    let offset = address.addr().get() % SIZE;
-    (address.as_ptr().wrapping_sub(offset + size_of::<Header>()).cast(), offset / UNIT)
+/// The huge pages that lie wholly within these units.
+fn huge_pages_in(units: &Range<usize>) -> Range<usize> {
+    units.start.div_ceil(HUGE_UNITS).min(units.end / HUGE_UNITS)..units.end / HUGE_UNITS
+}
+
+/// The pieces that have any of these units.
+fn pieces_of(units: Range<usize>) -> Range<usize> {
+    units.start / PIECE..units.end.div_ceil(PIECE)
+}
+
+fn units_of(pieces: &Range<usize>) -> Range<usize> {
+    pieces.start * PIECE..pieces.end * PIECE
+}
+
+/// The chunk that holds `address`, and the `units` that start with the one there.
+///
+/// # Safety
+/// `address` lies in a live chunk.
+pub unsafe fn locate(address: NonNull<u8>, units: usize) -> (Chunk, Range<usize>) {
+    let offset = address.addr().get() % REGION;
+    // SAFETY: the header ends where the chunk starts.
+    let header = unsafe { address.sub(offset + size_of::<ChunkHeader>()) };
+    (Chunk(header.cast()), offset / UNIT..offset / UNIT + units)
 }
 
 /// Makes [`span_start`] work for the `units` at `start`.
@@ -65,136 +108,70 @@ fn locate(address: NonNull<u8>) -> (*mut Header, usize) {
 /// # Safety
 /// The caller took those units, at most 256, from a chunk.
 pub unsafe fn mark_span(start: NonNull<u8>, units: usize) {
-    let (header, first) = locate(start);
-    for offset in 0..units {
-        // SAFETY: the header lives while any unit is taken, and these entries belong to the taker.
-        unsafe { (*header).span_offsets[first + offset] = offset as u8 };
+    debug_assert!(units <= 256 && start.addr().get().is_multiple_of(UNIT));
+    // SAFETY: the chunk lives while any unit is taken, and these entries belong to whoever took them.
+    unsafe {
+        let (chunk, units) = locate(start, units);
+        for (offset, unit) in units.enumerate() {
+            (*chunk.0.as_ptr()).span_offsets[unit] = offset as u8;
+        }
     }
 }
 
 /// # Safety
 /// `address` lies in a live span.
 pub unsafe fn span_start(address: NonNull<u8>) -> NonNull<u8> {
-    let (header, unit) = locate(address);
     // SAFETY: `mark_span` wrote the entry, and it leads to an address in the same chunk.
-    unsafe { address.sub(address.addr().get() % UNIT + usize::from((*header).span_offsets[unit]) * UNIT) }
+    unsafe {
+        let (chunk, units) = locate(address, 1);
+        address.sub(address.addr().get() % UNIT + usize::from((*chunk.0.as_ptr()).span_offsets[units.start]) * UNIT)
+    }
 }
 
 impl Chunk {
     /// A new chunk with at least `units` free.
-    pub fn map(units: usize) -> Option<NonNull<Self>> {
-        let units = whole_pages(units);
-        let mut chunk = Self::holding(memory::map_region(overhead(), units * UNIT, SIZE)?).0;
+    pub fn map(units: usize) -> Option<Self> {
+        let units = whole_os_pages(units);
+        let base = memory::map_region(overhead(), units * UNIT, REGION)?;
         // SAFETY: the header lies in the zeroed bytes just mapped below the region.
-        unsafe { chunk.as_mut() }.note_mapped(units);
+        let (mut chunk, units) = unsafe { locate(base, units) };
+        chunk.mapped = units.end;
+        chunk.free_clean(units);
         Some(chunk)
     }
 
     /// # Safety
-    /// No unit is taken, and the chunk is in no list.
-    pub unsafe fn unmap(chunk: NonNull<Self>) {
-        // SAFETY: the chunk is live until the last call.
-        let unused = unsafe { chunk.as_ref() };
-        let (base, mut mapped) = (unused.address(0), unused.mapped);
-        if unused.holes != 0 {
-            for run in unused.free.runs(0) {
-                // SAFETY: free units hold nothing.
-                unsafe { memory::shrink_region(base, run.end * UNIT, run.start * UNIT) };
+    /// No unit is taken, and the chunk is in no list and is not used again.
+    pub unsafe fn unmap(mut self) {
+        debug_assert!(self.is_empty());
+        // Something else may be mapped in a hole.
+        if self.holes.count(0..PIECES) > 0 {
+            while let Some(run) = self.free.first_run(0..UNITS) {
+                self.unmap_units(run);
             }
-            mapped = 0;
+            self.mapped = 0;
         }
+        asan::unpoison(self.address(0), self.mapped * UNIT);
         // SAFETY: this is what is left of the region that `map` made.
-        unsafe { memory::unmap_region(base, overhead(), mapped * UNIT, SIZE) }
+        unsafe { memory::unmap_region(self.address(0), overhead(), self.mapped * UNIT, REGION) }
     }
 
-    /// Makes a hole of each piece that is free and clean, but for the one that holds `spared`.
-    pub fn unmap_free_pieces(&mut self, spared: Option<usize>) {
-        let mut pieces = 0;
-        for piece in 0..self.mapped / PIECE {
-            let units = piece * PIECE..(piece + 1) * PIECE;
-            if spared.is_none_or(|unit| !units.contains(&unit)) && self.clean_until(units.start) >= units.end {
-                pieces |= 1 << piece;
-            }
-        }
-        for run in runs_of(pieces) {
-            // SAFETY: free units hold nothing.
-            unsafe { memory::shrink_region(self.address(0), run.end * PIECE * UNIT, run.start * PIECE * UNIT) };
-            self.free.clear(run.start * PIECE..run.end * PIECE);
-        }
-        self.holes |= pieces;
+    /// It needs no lock.
+    pub fn address(self, unit: usize) -> NonNull<u8> {
+        debug_assert!(unit <= UNITS);
+        // SAFETY: the units follow the header.
+        unsafe { self.0.add(1).cast::<u8>().add(unit * UNIT) }
     }
 
-    /// Maps holes again to make a free run of `units`, with up to `ahead` more, and returns where it starts.
-    pub fn refill(&mut self, units: usize, ahead: usize) -> Option<usize> {
-        let usable = self.holes & !self.lost;
-        let mut end = 0;
-        for run in runs_of(usable) {
-            if run.start * PIECE < end {
-                continue;
-            }
-            let start = self.free.run_before(run.start * PIECE);
-            end = run.end * PIECE;
-            loop {
-                end = self.free.next(end, false);
-                if end == UNITS || usable >> (end / PIECE) & 1 == 0 {
-                    break;
-                }
-                end += PIECE;
-            }
-            // A run that ends at the chunk's mapped end can go on from there.
-            let wanted = start + units;
-            if wanted > if end == self.mapped && !self.is_stunted { UNITS } else { end } {
-                continue;
-            }
-            let ample = (wanted + ahead).next_multiple_of(HUGE_UNITS).min(end);
-            let is_filled = self.fill_holes(start..ample) || self.fill_holes(start..wanted.min(end));
-            if is_filled && self.reach(wanted, wanted) {
-                return Some(start);
-            }
-            self.lost |= self.holes & pieces_of(start..wanted.min(end));
-        }
-        None
+    /// Whether no unit is taken or dirty.
+    pub fn is_empty(&self) -> bool {
+        self.free.count(0..self.mapped) + self.holes.count(0..PIECES) * PIECE == self.mapped
+            && self.dirty.first_run(0..UNITS).is_none()
     }
 
-    /// Maps the holes among these units again, as far as that makes one free run from their start.
-    pub fn refill_in_place(&mut self, units: Range<usize>) {
-        loop {
-            let end = self.free.next(units.start, false);
-            let hole = runs_of(self.holes & !self.lost).find(|run| run.start * PIECE == end);
-            let Some(hole) = hole.filter(|_| end < units.end) else { return };
-            if !self.fill_holes(end..units.end.min(hole.end * PIECE)) {
-                return;
-            }
-        }
-    }
-
-    fn fill_holes(&mut self, units: Range<usize>) -> bool {
-        for run in runs_of(self.holes & pieces_of(units)) {
-            let units = run.start * PIECE..run.end * PIECE;
-            if !memory::grow_region(self.address(0), units.start * UNIT, units.end * UNIT) {
-                return false;
-            }
-            self.holes &= !pieces_of(units.clone());
-            self.give_clean(units);
-        }
-        true
-    }
-
-    fn note_mapped(&mut self, mapped: usize) {
-        self.free.set(self.mapped..mapped);
-        (self.mapped, self.longest_free) = (mapped, UNITS);
-    }
-
-    /// Maps the units below `end`, and as many of those below `ample` as the OS allows.
-    pub fn reach(&mut self, end: usize, ample: usize) -> bool {
-        if end > self.mapped && end <= UNITS && !self.is_stunted {
-            let grow = |&units: &usize| memory::grow_region(self.address(0), self.mapped * UNIT, units * UNIT);
-            match [ample.max(end), end].map(whole_pages).into_iter().find(grow) {
-                Some(units) => self.note_mapped(units),
-                None => self.is_stunted = true,
-            }
-        }
-        end <= self.mapped
+    /// Where the clean units that start at `from` end.
+    pub fn clean_until(&self, from: usize) -> usize {
+        self.free.next(from, false).min(self.dirty.next(from, true))
     }
 
     /// Where the free units at the end begin.
@@ -202,117 +179,191 @@ impl Chunk {
         self.free.run_before(self.mapped)
     }
 
-    /// Unmaps the free units at the end, which must all be clean.
-    pub fn drop_tail(&mut self) {
-        let kept = whole_pages(self.tail());
-        if kept < self.mapped && self.dirty_in(kept..self.mapped) == 0 {
-            // SAFETY: free units hold nothing.
-            unsafe { memory::shrink_region(self.address(0), self.mapped * UNIT, kept * UNIT) };
-            self.free.clear(kept..self.mapped);
-            self.mapped = kept;
-        }
-        (self.is_stunted, self.lost) = (false, 0);
-    }
-
-    /// The chunk that holds `address`, and the unit there.
-    pub fn holding(address: NonNull<u8>) -> (NonNull<Self>, usize) {
-        let (header, unit) = locate(address);
-        (NonNull::new(header.cast()).unwrap_or(NonNull::dangling()), unit)
-    }
-
-    pub fn address(&self, unit: usize) -> NonNull<u8> {
-        let address = core::ptr::from_ref(self).addr() + size_of::<Header>() + unit * UNIT;
-        NonNull::new(address as *mut u8).unwrap_or(NonNull::dangling())
-    }
-
-    pub fn find_dirty(&mut self, units: usize) -> Option<usize> {
-        search(&self.dirty, &mut self.longest_dirty, units)
-    }
-
-    pub fn find_free(&mut self, units: usize) -> Option<usize> {
-        search(&self.free, &mut self.longest_free, units)
-    }
-
-    pub fn is_free(&self, units: Range<usize>) -> bool {
-        units.end <= UNITS && self.free.all(units)
-    }
-
-    pub fn is_unused(&self) -> bool {
-        self.free.count(0..self.mapped) + self.holes.count_ones() as usize * PIECE == self.mapped
-    }
-
-    pub fn dirty_in(&self, units: Range<usize>) -> usize {
-        self.dirty.count(units)
-    }
-
-    /// Whether each unit is taken or dirty.
-    pub fn is_filled(&self, units: Range<usize>) -> bool {
-        self.free.count(units.clone()) == self.dirty.count(units)
-    }
-
-    /// Where the free, clean units that start at `from` end.
-    pub fn clean_until(&self, from: usize) -> usize {
-        self.free.next(from, false).min(self.dirty.next(from, true))
-    }
-
-    /// The first run of dirty units from `from` on.
-    pub fn dirty_run(&self, from: usize) -> Option<Range<usize>> {
-        if self.longest_dirty == 0 { None } else { self.dirty.runs(from).next() }
-    }
-
     pub fn take(&mut self, units: Range<usize>) {
-        debug_assert!(self.is_free(units.clone()));
+        debug_assert!(self.free.all(units.clone()));
+        asan::unpoison(self.address(units.start), units.len() * UNIT);
         self.free.clear(units.clone());
         self.dirty.clear(units);
     }
 
-    /// Marks units free and dirty.
-    pub fn give(&mut self, units: Range<usize>) {
-        self.give_clean(units.clone());
+    pub fn free_clean(&mut self, units: Range<usize>) {
+        debug_assert!(units.end <= self.mapped && self.free.count(units.clone()) == 0);
+        asan::poison(self.address(units.start), units.len() * UNIT);
+        self.free.set(units);
+    }
+
+    pub fn free_dirty(&mut self, units: Range<usize>) {
+        self.free_clean(units.clone());
         self.dirty.set(units);
-        self.longest_dirty = UNITS;
+    }
+
+    /// Frees units that went back to the OS.
+    pub fn free_purged(&mut self, units: Range<usize>) {
+        self.untouched[huge_pages_in(&units)].fill(0);
+        self.free_clean(units);
+    }
+
+    /// Notes that these units, `clean` of which are not resident, may never be touched.
+    pub fn note_untouched(&mut self, units: &Range<usize>, clean: usize) {
+        for huge in [units.start / HUGE_UNITS, (units.end - 1) / HUGE_UNITS] {
+            self.untouched[huge] = self.untouched[huge].saturating_add(clean.min(HUGE_UNITS) as u16);
+        }
+        self.untouched[huge_pages_in(units)].fill(u16::MAX);
     }
 
     /// Marks the free ones among these units dirty, and returns how many were not.
-    pub fn mark_resident(&mut self, units: Range<usize>) -> usize {
-        let before = self.dirty_in(units.clone());
-        for run in self.free.runs(units.start).take_while(|run| run.start < units.end) {
-            self.dirty.set(run.start..run.end.min(units.end));
+    pub fn mark_resident(&mut self, mut units: Range<usize>) -> usize {
+        let mut clean = 0;
+        while let Some(run) = self.free.first_run(units.clone()) {
+            units.start = run.end;
+            clean += run.len() - self.dirty.count(run.clone());
+            self.dirty.set(run);
         }
-        self.longest_dirty = UNITS;
-        self.dirty_in(units) - before
+        clean
     }
 
-    /// Marks units free that went back to the OS.
-    pub fn give_clean(&mut self, units: Range<usize>) {
-        self.free.set(units);
-        self.longest_free = UNITS;
-    }
-}
-
-/// A bit for each piece that has any of these units.
-fn pieces_of(units: Range<usize>) -> u64 {
-    let below = |piece: usize| u64::MAX.unbounded_shr((PIECES - piece) as u32);
-    below(units.end.div_ceil(PIECE)) & !below(units.start / PIECE)
-}
-
-/// The runs of set bits.
-fn runs_of(mut bits: u64) -> impl Iterator<Item = Range<usize>> {
-    core::iter::from_fn(move || {
-        if bits == 0 {
-            return None;
+    /// Maps the units below `end`, and those below `ample` too if the OS allows.
+    pub fn grow(&mut self, end: usize, ample: usize) -> bool {
+        let mapped = self.mapped;
+        if end > mapped && end <= UNITS && !self.cannot_grow {
+            let grow = |&units: &usize| memory::grow_region(self.address(0), mapped * UNIT, units * UNIT);
+            match [ample.max(end), end].map(whole_os_pages).into_iter().find(grow) {
+                Some(units) => {
+                    self.mapped = units;
+                    self.free_clean(mapped..units);
+                }
+                None => self.cannot_grow = true,
+            }
         }
-        let start = bits.trailing_zeros();
-        let end = start + (bits >> start).trailing_ones();
-        bits &= u64::MAX.unbounded_shl(end);
-        Some(start as usize..end as usize)
-    })
+        end <= self.mapped
+    }
+
+    /// Maps what it takes for these units to be free, if it can. They follow a unit that is taken.
+    pub fn make_free(&mut self, units: Range<usize>) -> bool {
+        self.fill_holes(units.start..units.end.min(self.free_or_vacant_until(units.start)));
+        let is_free = units.end <= UNITS && self.free.all(units.clone());
+        is_free || (self.tail() == units.start && self.grow(units.end, units.end))
+    }
+
+    /// Maps holes again to make a free run of `units`, with up to `ahead` more, and returns where it starts.
+    pub fn find_in_holes(&mut self, units: usize, ahead: usize) -> Option<usize> {
+        let mut end = 0_usize;
+        while let Some(hole) = self.vacant_holes.first_run(end.div_ceil(PIECE)..PIECES) {
+            let start = self.free.run_before(hole.start * PIECE);
+            end = self.free_or_vacant_until(hole.end * PIECE);
+            // A run that ends at the chunk's mapped end can go on from there.
+            let limit = if end == self.mapped && !self.cannot_grow { UNITS } else { end };
+            let wanted = start + units;
+            if wanted > limit {
+                continue;
+            }
+            let ample = (wanted + ahead).next_multiple_of(HUGE_UNITS).min(end);
+            let is_filled = self.fill_holes(start..ample) || self.fill_holes(start..wanted.min(end));
+            if is_filled && self.grow(wanted, wanted) {
+                return Some(start);
+            }
+            self.vacant_holes.clear(pieces_of(start..wanted.min(end)));
+        }
+        None
+    }
+
+    fn free_or_vacant_until(&self, from: usize) -> usize {
+        let mut end = self.free.next(from, false);
+        while end < UNITS && self.vacant_holes.all(pieces_of(end..end + 1)) {
+            end = self.free.next(end + PIECE, false);
+        }
+        end
+    }
+
+    /// Maps the holes among these units, in order, until one fails.
+    fn fill_holes(&mut self, units: Range<usize>) -> bool {
+        while let Some(hole) = self.holes.first_run(pieces_of(units.clone())) {
+            let run = units_of(&hole);
+            if !memory::grow_region(self.address(0), run.start * UNIT, run.end * UNIT) {
+                return false;
+            }
+            self.holes.clear(hole.clone());
+            self.vacant_holes.clear(hole);
+            self.free_clean(run);
+        }
+        true
+    }
+
+    /// Makes a hole of each piece that is clean, but for the one that holds `spared`.
+    pub fn unmap_clean_pieces(&mut self, spared: Option<NonNull<u8>>) {
+        let mut pieces = Bitmap::<{ PIECES / 64 }>::EMPTY;
+        for piece in 0..self.mapped / PIECE {
+            let (start, end) = (piece * PIECE, (piece + 1) * PIECE);
+            let is_spared = spared.is_some_and(|spared| (self.address(start)..self.address(end)).contains(&spared));
+            if !is_spared && self.clean_until(start) >= end {
+                pieces.set(piece..piece + 1);
+            }
+        }
+        while let Some(hole) = pieces.first_run(0..PIECES) {
+            self.unmap_units(units_of(&hole));
+            self.holes.set(hole.clone());
+            self.vacant_holes.set(hole.clone());
+            pieces.clear(hole);
+        }
+    }
+
+    /// Unmaps the free units at the end if all are clean, and forgets what could not be mapped.
+    pub fn unmap_tail(&mut self) {
+        let tail = whole_os_pages(self.tail())..self.mapped;
+        if !tail.is_empty() && self.dirty.count(tail.clone()) == 0 {
+            self.mapped = tail.start;
+            self.unmap_units(tail);
+        }
+        self.cannot_grow = false;
+        self.vacant_holes = self.holes;
+    }
+
+    fn unmap_units(&mut self, units: Range<usize>) {
+        debug_assert!(self.clean_until(units.start) >= units.end);
+        self.take(units.clone());
+        // SAFETY: the units were free, so they hold nothing.
+        unsafe { memory::shrink_region(self.address(0), units.end * UNIT, units.start * UNIT) };
+    }
 }
 
-fn search(bits: &Bitmap<{ UNITS / 64 }>, longest: &mut usize, units: usize) -> Option<usize> {
-    let found = if units <= *longest { bits.find(units) } else { None };
-    if found.is_none() {
-        *longest = (*longest).min(units - 1);
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn huge_pages_are_rounded_inward_and_pieces_outward() {
+        assert_eq!([0..512, 1..1024, 1..511, 500..600].map(|units| huge_pages_in(&units).len()), [1, 1, 0, 0]);
+        assert_eq!([0..PIECE, 1..PIECE + 1, PIECE..PIECE].map(pieces_of), [0..1, 0..2, 1..1]);
     }
-    found
+
+    #[test]
+    fn only_free_units_become_dirty() {
+        let mut chunk = Chunk::map(64).unwrap();
+        chunk.take(0..30);
+        chunk.free_dirty(10..20);
+        assert_eq!((chunk.tail(), chunk.clean_until(10), chunk.clean_until(30)), (30, 10, 64));
+        assert_eq!((chunk.mark_resident(5..40), chunk.dirty.count(0..UNITS)), (10, 20));
+    }
+
+    #[test]
+    fn holes_are_made_of_clean_pieces_and_mapped_again() {
+        let mut chunk = Chunk::map(8 * PIECE).unwrap();
+        let holes = |chunk: Chunk| (0..8).filter(|&piece| chunk.holes.all(piece..piece + 1)).collect::<Vec<_>>();
+        chunk.take(0..10);
+        chunk.take(3 * PIECE..3 * PIECE + 1);
+        chunk.unmap_clean_pieces(Some(chunk.address(5 * PIECE + 1)));
+        assert_eq!(holes(chunk), [1, 2, 4, 6, 7]);
+        assert_eq!([10, 3 * PIECE + 1].map(|from| chunk.free_or_vacant_until(from)), [3 * PIECE, 8 * PIECE]);
+        assert!(chunk.make_free(10..PIECE + 1));
+        assert_eq!(holes(chunk), [2, 4, 6, 7]);
+        // Too long for what lies before the taken unit.
+        assert_eq!(chunk.find_in_holes(3 * PIECE, 0), Some(3 * PIECE + 1));
+        assert_eq!(holes(chunk), [2]);
+        assert!(!chunk.make_free(10..3 * PIECE + 1) && !chunk.is_empty());
+        chunk.free_clean(0..10);
+        chunk.free_clean(3 * PIECE..3 * PIECE + 1);
+        assert!(chunk.is_empty());
+        // SAFETY: no unit is taken.
+        unsafe { chunk.unmap() };
+    }
 }

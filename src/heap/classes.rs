@@ -4,9 +4,11 @@
 //! 8 KiB and 1/8 up to 16 KiB, placed so that 2^k and 2^k + 8 fit exactly, then by whole units. Each
 //! SQLite page size has a class of its own: a cached page is a request of 2^k plus about 270 bytes.
 
+use super::block::{Block, OWNER_SHIFT, PREFIX};
 use super::chunk::UNIT;
-use super::span::{COLOUR_ROOM, GRANULE as STEP, header};
-use crate::heap::block::{Block, OWNER_SHIFT, PREFIX};
+use super::large::COLOUR_ROOM;
+use super::span::{GRANULE as STEP, header_size};
+use super::{Use, asan};
 
 /// Up to this request every step is a class, so no table is needed.
 const MAX_LINEAR: usize = 512 + STEP - PREFIX;
@@ -16,14 +18,14 @@ const FIRST_TAG: u32 = 0xA110_C800;
 const FIRST_OWNED_TAG: u32 = 0x9B00_0000;
 /// Room for our prefix and the headers of a page, in SQLite's page cache and in ours.
 const PAGE_EXTRAS: [usize; 2] = [288, 304];
-const LARGEST_STRIDE: usize = 33 * UNIT - header(33) - COLOUR_ROOM;
+const LARGEST_STRIDE: usize = 33 * UNIT - header_size(33) - COLOUR_ROOM;
 /// The fewest units of a span of small blocks. One live block keeps a whole span from the OS.
 const SMALL_SPAN_UNITS: usize = 8;
 const MAX_SMALL_STRIDE: usize = 1024 + STEP;
 /// The largest request that has a class.
-pub const MAX_SIZE: usize = LARGEST_STRIDE - PREFIX;
+pub const MAX_CLASS_SIZE: usize = LARGEST_STRIDE - PREFIX;
 
-const fn is_page(stride: usize) -> bool {
+const fn is_database_page(stride: usize) -> bool {
     const fn with(extra: usize, stride: usize) -> bool {
         stride >= 512 + extra && stride <= 65536 + extra && (stride - extra).is_power_of_two()
     }
@@ -36,19 +38,19 @@ const fn is_stride(stride: usize) -> bool {
         0..=512 => true,
         513..=8192 => above.is_multiple_of(above.next_power_of_two() / 32),
         8193..=16384 => above.is_multiple_of(1024),
-        _ => (stride + header(stride.div_ceil(UNIT)) + COLOUR_ROOM).is_multiple_of(UNIT),
+        _ => (stride + header_size(stride.div_ceil(UNIT)) + COLOUR_ROOM).is_multiple_of(UNIT),
     };
-    is_regular || is_page(stride)
+    is_regular || is_database_page(stride)
 }
 
 /// The smallest span that wastes little.
 const fn span_units(stride: usize) -> usize {
-    if stride > 16384 + STEP && !is_page(stride) {
+    if stride > 16384 + STEP && !is_database_page(stride) {
         return stride.div_ceil(UNIT);
     }
     let mut units = SMALL_SPAN_UNITS;
     loop {
-        let room = units * UNIT - header(units);
+        let room = units * UNIT - header_size(units);
         if room >= stride && room % stride * if units <= 16 { 192 } else { 100 } <= room {
             return units;
         }
@@ -56,33 +58,27 @@ const fn span_units(stride: usize) -> usize {
     }
 }
 
-pub const COUNT: usize = {
-    let (mut count, mut stride) = (0, STEP);
-    while stride <= LARGEST_STRIDE {
-        count += is_stride(stride) as usize;
-        stride += STEP;
-    }
-    count
-};
+pub const COUNT: usize = TABLES.count;
 
-struct Tables {
-    sizes: [u32; COUNT],
-    span_units: [u8; COUNT],
+/// A class is one byte of a tag, so there are at most 256.
+struct ClassTables {
+    count: usize,
+    sizes: [u32; 256],
+    span_units: [u8; 256],
     /// The class, by stride in steps, less one.
     by_stride: [u8; LARGEST_STRIDE / STEP],
 }
 
-static TABLES: Tables = {
-    assert!(COUNT <= 256);
-    let mut tables = Tables { sizes: [0; _], span_units: [0; _], by_stride: [0; _] };
-    let (mut class, mut stride) = (0, STEP);
+static TABLES: ClassTables = {
+    let mut tables = ClassTables { count: 0, sizes: [0; _], span_units: [0; _], by_stride: [0; _] };
+    let mut stride = STEP;
     while stride <= LARGEST_STRIDE {
-        tables.by_stride[stride / STEP - 1] = class as u8;
+        tables.by_stride[stride / STEP - 1] = tables.count as u8;
         if is_stride(stride) {
             assert!(span_units(stride) <= u8::MAX as usize);
-            tables.span_units[class] = span_units(stride) as u8;
-            tables.sizes[class] = (stride - PREFIX) as u32;
-            class += 1;
+            tables.span_units[tables.count] = span_units(stride) as u8;
+            tables.sizes[tables.count] = (stride - PREFIX) as u32;
+            tables.count += 1;
         }
         stride += STEP;
     }
@@ -100,14 +96,15 @@ impl Class {
 
     #[inline(always)]
     pub fn for_request(request: usize) -> Option<Self> {
-        let steps = (request <= MAX_SIZE).then(|| (request + PREFIX - 1) / STEP)?;
+        let steps = (request <= MAX_CLASS_SIZE).then(|| (request + PREFIX - 1) / STEP)?;
         Some(Self(if request <= MAX_LINEAR { steps } else { TABLES.by_stride[steps].into() }))
     }
 
     /// The class that a live block's tag names. The caller still has to compare the sizes.
     #[inline(always)]
     pub fn claimed_by(block: Block) -> Option<Self> {
-        Some(block.tag().wrapping_sub(FIRST_TAG) as usize).filter(|&index| index < COUNT).map(Self)
+        let index = block.tag().wrapping_sub(FIRST_TAG) as usize;
+        (index < COUNT).then_some(Self(index))
     }
 
     /// The class of a live block whose prefix is intact.
@@ -119,6 +116,7 @@ impl Class {
     /// Makes a live block of some class, which has no owner, that owner's.
     #[inline(always)]
     pub fn give_to(block: Block, owner: u16) {
+        debug_assert!(Self::of(block).is_some());
         block.set_tag(block.tag().wrapping_sub(FIRST_TAG) + FIRST_OWNED_TAG + (u32::from(owner) << OWNER_SHIFT));
     }
 
@@ -146,11 +144,21 @@ impl Class {
     /// Makes a free block of this class live. `size` is the class's; an overrun may have changed the block's.
     #[inline(always)]
     pub fn revive(self, block: Block, size: usize) -> Block {
+        debug_assert!(size == self.size());
         if block.size() != size {
             block.overwritten_while_free();
         }
         block.set_tag(FIRST_TAG + self.0 as u32);
+        asan::unpoison(block.start(), size);
         block
+    }
+
+    /// Makes a live block of this class free.
+    #[inline(always)]
+    pub fn retire(self, block: Block) {
+        debug_assert!(block.size() == self.size());
+        block.mark_freed();
+        asan::poison(block.start(), self.size());
     }
 
     #[inline(always)]
@@ -166,14 +174,14 @@ impl Class {
     /// blocks is small, so that a class in light use holds little.
     pub fn span_units(self, out: usize) -> usize {
         let room = (1 + out / 4) * self.stride();
-        let enough = (room + header(0)).div_ceil(UNIT - (header(1) - header(0)));
+        let enough = (room + header_size(0)).div_ceil(UNIT - (header_size(1) - header_size(0)));
         let ample = TABLES.span_units[self.index()].into();
         if self.stride() <= MAX_SMALL_STRIDE { SMALL_SPAN_UNITS } else { enough.min(ample) }
     }
 
-    /// Whether SQLite writes to all of such a block, or at least to each page of it.
-    pub fn is_filled_by_sqlite(self) -> bool {
-        self.stride() <= UNIT || is_page(self.stride())
+    /// Dense if SQLite writes to all of such a block, or at least to each unit of it.
+    pub fn expected_use(self) -> Use {
+        if self.stride() <= UNIT || is_database_page(self.stride()) { Use::Dense } else { Use::Sparse }
     }
 }
 
@@ -183,10 +191,18 @@ mod tests {
 
     #[test]
     fn every_request_gets_the_smallest_class_that_holds_it() {
-        for request in 1..=MAX_SIZE {
+        for request in 1..=MAX_CLASS_SIZE {
             assert_eq!(Class::for_request(request), Class::all().find(|class| class.size() >= request));
         }
-        assert_eq!(Class::for_request(MAX_SIZE + 1), None);
+        assert_eq!(Class::for_request(MAX_CLASS_SIZE + 1), None);
+    }
+
+    #[test]
+    fn every_span_holds_a_block_and_fits_its_header() {
+        for (class, out) in Class::all().flat_map(|class| [0, 3, 4, 100, 1 << 10].map(|out| (class, out))) {
+            let units = class.span_units(out);
+            assert!(units <= 255 && header_size(units) + class.stride() <= units * UNIT, "{class:?} with {out} out");
+        }
     }
 
     #[test]
@@ -195,7 +211,7 @@ mod tests {
             for request in [page + 264, page + 272] {
                 let class = Class::for_request(request).unwrap();
                 let units = class.span_units(1 << 20);
-                let cost = (units * UNIT) as f64 / ((units * UNIT - header(units)) / class.stride()) as f64;
+                let cost = (units * UNIT) as f64 / ((units * UNIT - header_size(units)) / class.stride()) as f64;
                 assert!(cost <= (request + 24) as f64 * 1.03, "{request} costs {cost}");
             }
         }

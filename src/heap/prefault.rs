@@ -1,11 +1,10 @@
 //! Faults memory in ahead of a heap that is growing, where that wastes little. Sizes here are in units.
 
+use super::HUGE_PAGES;
 use super::chunk::{Chunk, HUGE_UNITS, PIECE, UNIT};
 use super::retention::MIB;
 use crate::os::memory;
 use core::ops::Range;
-use core::ptr::NonNull;
-use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
@@ -14,113 +13,106 @@ const HUGE_FROM: usize = 24 * MIB;
 /// From this many, each 2 MiB that growth has filled becomes a huge page, which wastes nothing.
 const COLLAPSE_FROM: usize = 16 * MIB;
 /// A huge page that takes longer to get costs more than it saves: the kernel is compacting memory, or a
-/// hypervisor has to fault it in. The heap then grows by `HUGE_PAUSE` units without them.
+/// hypervisor has to fault it in. The heap then grows by `HUGE_BACKOFF` units without them.
 const SLOW_HUGE_PAGE: Duration = Duration::from_micros(1500);
-const HUGE_PAUSE: usize = 32 * MIB;
-/// Without huge pages, growth faults in this share of the heap ahead.
-const SHARE_AHEAD: usize = 32;
-/// Nothing is faulted in ahead while more than this share of growth may never be touched.
-const SHARE_SPARSE: usize = 16;
+const HUGE_BACKOFF: usize = 32 * MIB;
+/// Without huge pages, growth prefaults one part in this many of the heap.
+const AHEAD_RATIO: usize = 32;
+/// Nothing is prefaulted while more than one part in this many of growth may never be touched.
+const SPARSE_RATIO: usize = 16;
 
-/// Whether big heaps may use huge pages.
-pub static HUGE_PAGES: AtomicBool = AtomicBool::new(true);
-
-/// What the taker will do with the units.
+/// What the caller will do with a run's units.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Use {
-    /// Fill them soon, so faulting ahead pays.
+    /// Fill them soon, so prefaulting pays.
     Dense,
     /// Perhaps never touch them.
     Sparse,
 }
 
-pub struct Ahead {
+pub struct Prefaulter {
     /// The dense growth that has to come before sparse growth is rare again.
-    doubt: usize,
+    sparse_backoff: usize,
     /// Units still to be faulted in before huge pages are tried again.
-    huge_pause: usize,
+    huge_backoff: usize,
 }
 
-/// System calls to make once the page lock is released.
-pub struct Plan {
+/// How the last 2 MiB of a prefault become a huge page.
+#[derive(Clone, Copy, PartialEq, Debug)]
+enum HugePage {
+    /// They are all clean, and are faulted in as one.
+    Fresh,
+    /// The prefault completes them, and they are then collapsed into one.
+    Collapsed,
+}
+
+/// System calls to make once the runs' lock is released.
+pub struct Prefault {
     pub units: Range<usize>,
-    /// The caller holds the units below this meanwhile, which keeps the rest mapped too.
-    pub held_until: usize,
-    start: NonNull<u8>,
-    as_huge_page: bool,
-    /// A huge page's worth that these units complete.
-    collapse: Option<NonNull<u8>>,
+    huge_page: Option<HugePage>,
 }
 
-impl Ahead {
-    pub const NEW: Self = Self { doubt: 0, huge_pause: 0 };
+impl Prefaulter {
+    pub const NEW: Self = Self { sparse_backoff: 0, huge_backoff: 0 };
 
-    pub fn note_growth(&mut self, units: usize, purpose: Use) {
-        self.doubt = match purpose {
-            Use::Dense => self.doubt.saturating_sub(units),
-            Use::Sparse => (self.doubt + units * SHARE_SPARSE).min(4 * MIB),
+    pub fn note_growth(&mut self, units: usize, expected: Use) {
+        self.sparse_backoff = match expected {
+            Use::Dense => self.sparse_backoff.saturating_sub(units),
+            Use::Sparse => (self.sparse_backoff + units * SPARSE_RATIO).min(4 * MIB),
         };
-    }
-
-    /// Plans to fault in `wanted`, which is free but not all resident, and at most `room` clean units after it.
-    pub fn plan(&mut self, chunk: &Chunk, wanted: Range<usize>, in_use: usize, room: usize) -> Option<Plan> {
-        if self.doubt > MIB {
-            return None;
-        }
-        let huge = (wanted.end - 1) / HUGE_UNITS * HUGE_UNITS..wanted.end.next_multiple_of(HUGE_UNITS);
-        let may_be_huge = self.huge_pause == 0 && HUGE_PAGES.load(Relaxed);
-        if may_be_huge && in_use >= HUGE_FROM && room >= HUGE_UNITS && chunk.clean_until(huge.start) >= huge.end {
-            let start = chunk.address(huge.start);
-            return Some(Plan {
-                units: wanted.start.min(huge.start)..huge.end,
-                held_until: held_until(&wanted, huge.end),
-                start,
-                as_huge_page: true,
-                collapse: None,
-            });
-        }
-        // Stop at the boundary, so that the next 2 MiB can still be a huge page.
-        let ahead = room.min(in_use / SHARE_AHEAD);
-        let units = wanted.start..chunk.clean_until(wanted.end).min(wanted.end + ahead).min(huge.end);
-        self.huge_pause = self.huge_pause.saturating_sub(units.len());
-        let is_filled = units.end == huge.end
-            && chunk.is_filled(huge.start..units.start.max(huge.start))
-            && usize::from(chunk.untouched[huge.start / HUGE_UNITS]) <= HUGE_UNITS / 64;
-        let collapse = (may_be_huge && in_use >= COLLAPSE_FROM && is_filled).then(|| chunk.address(huge.start));
-        (in_use / SHARE_AHEAD >= wanted.len().min(8)).then(|| Plan {
-            start: chunk.address(units.start),
-            held_until: held_until(&wanted, units.end),
-            units,
-            as_huge_page: false,
-            collapse,
-        })
     }
 
     pub fn note_slow_huge_page(&mut self) {
-        self.huge_pause = HUGE_PAUSE;
+        self.huge_backoff = HUGE_BACKOFF;
+    }
+
+    /// Plans to fault in `wanted`, which is free but not all resident, and at most `room` clean units after it.
+    pub fn plan(&mut self, chunk: Chunk, wanted: &Range<usize>, in_use: usize, room: usize) -> Option<Prefault> {
+        if self.sparse_backoff > MIB {
+            return None;
+        }
+        let huge = (wanted.end - 1) / HUGE_UNITS * HUGE_UNITS..wanted.end.next_multiple_of(HUGE_UNITS);
+        let may_be_huge = self.huge_backoff == 0 && HUGE_PAGES.load(Relaxed);
+        if may_be_huge && in_use >= HUGE_FROM && room >= HUGE_UNITS && chunk.clean_until(huge.start) >= huge.end {
+            return Some(Prefault { units: wanted.start.min(huge.start)..huge.end, huge_page: Some(HugePage::Fresh) });
+        }
+        // Stop at the boundary, so that the next 2 MiB can still be a huge page.
+        let ahead = room.min(in_use / AHEAD_RATIO);
+        let units = wanted.start..chunk.clean_until(wanted.end).min(wanted.end + ahead).min(huge.end);
+        self.huge_backoff = self.huge_backoff.saturating_sub(units.len());
+        let before = huge.start..units.start.max(huge.start);
+        let is_filled = units.end == huge.end
+            && chunk.free.count(before.clone()) == chunk.dirty.count(before)
+            && usize::from(chunk.untouched[huge.start / HUGE_UNITS]) <= HUGE_UNITS / 64;
+        let huge_page = (may_be_huge && in_use >= COLLAPSE_FROM && is_filled).then_some(HugePage::Collapsed);
+        (in_use / AHEAD_RATIO >= wanted.len().min(8)).then_some(Prefault { units, huge_page })
     }
 }
 
-/// Holds room for whole runs like `wanted`. Another thread that grows the heap then starts in the rest, which would
-/// otherwise be left between the two, resident and too short for either. No piece is left wholly free.
-fn held_until(wanted: &Range<usize>, end: usize) -> usize {
-    let rest = (end - wanted.end) % wanted.len();
-    (end - rest).max((end - 1) / PIECE * PIECE + 1)
-}
+impl Prefault {
+    /// The units for the caller to take meanwhile: room for whole runs like `wanted`. Another thread that grows the
+    /// heap then starts in the rest, which would otherwise be left between the two, resident and too short for either.
+    /// No piece is left wholly free, which keeps the rest mapped too.
+    pub fn reserved_after(&self, wanted: &Range<usize>) -> Range<usize> {
+        let end = self.units.end;
+        let rest = (end - wanted.end) % wanted.len();
+        wanted.end..(end - rest).max((end - 1) / PIECE * PIECE + 1)
+    }
 
-impl Plan {
     /// Returns whether a huge page was slow to get.
-    pub fn carry_out(&self) -> bool {
-        let is_slow = |get: fn(NonNull<u8>), start: NonNull<u8>| {
-            let began = Instant::now();
-            get(start);
-            began.elapsed() > SLOW_HUGE_PAGE
-        };
-        if self.as_huge_page {
-            return is_slow(memory::populate_huge, self.start);
+    pub fn carry_out(&self, chunk: Chunk) -> bool {
+        if self.huge_page != Some(HugePage::Fresh) {
+            memory::populate(chunk.address(self.units.start), self.units.len() * UNIT);
         }
-        memory::populate(self.start, self.units.len() * UNIT);
-        self.collapse.is_some_and(|start| is_slow(memory::collapse, start))
+        let Some(huge_page) = self.huge_page else { return false };
+        debug_assert!(self.units.end.is_multiple_of(HUGE_UNITS));
+        let start = chunk.address(self.units.end - HUGE_UNITS);
+        let began = Instant::now();
+        match huge_page {
+            HugePage::Fresh => memory::populate_huge(start),
+            HugePage::Collapsed => memory::collapse(start),
+        }
+        began.elapsed() > SLOW_HUGE_PAGE
     }
 }
 
@@ -129,10 +121,38 @@ mod tests {
     use super::*;
 
     #[test]
-    fn what_is_held_ends_after_a_whole_run_and_in_the_last_piece() {
-        assert_eq!(held_until(&(0..65), HUGE_UNITS), 7 * 65);
-        assert_eq!(held_until(&(0..64), HUGE_UNITS), HUGE_UNITS);
-        assert_eq!(held_until(&(100..165), 165), 165);
-        assert_eq!(held_until(&(100..165), PIECE + 10), PIECE + 1);
+    fn what_is_reserved_ends_after_a_whole_run_and_in_the_last_piece() {
+        for (wanted, end, reserved) in [
+            (0..65, HUGE_UNITS, 65..7 * 65),
+            (0..64, HUGE_UNITS, 64..HUGE_UNITS),
+            (100..165, 165, 165..165),
+            (100..165, PIECE + 10, 165..PIECE + 1),
+        ] {
+            assert_eq!(Prefault { units: wanted.start..end, huge_page: None }.reserved_after(&wanted), reserved);
+        }
+    }
+
+    #[test]
+    fn a_larger_heap_prefaults_more() {
+        let mut chunk = Chunk::map(2 * HUGE_UNITS).unwrap();
+        chunk.take(0..400);
+        let plan = |mut prefaulter: Prefaulter, first: usize, mib: usize, room: usize| {
+            prefaulter.plan(chunk, &(first..first + 8), mib * MIB, room).map(|plan| (plan.units, plan.huge_page))
+        };
+        for (first, mib, room, expected) in [
+            (400, 0, 999, None),
+            (400, 4, 999, Some((400..440, None))),
+            (400, 4, 5, Some((400..413, None))),
+            (400, 15, 999, Some((400..512, None))),
+            (400, 16, 999, Some((400..512, Some(HugePage::Collapsed)))),
+            (512, 23, 999, Some((512..704, None))),
+            (512, 24, 999, Some((512..1024, Some(HugePage::Fresh)))),
+        ] {
+            assert_eq!(plan(Prefaulter::NEW, first, mib, room), expected, "{mib} MiB");
+        }
+        let (mut after_slow, mut after_sparse) = (Prefaulter::NEW, Prefaulter::NEW);
+        after_slow.note_slow_huge_page();
+        after_sparse.note_growth(17, Use::Sparse);
+        assert_eq!([after_slow, after_sparse].map(|each| plan(each, 512, 24, 999)), [Some((512..712, None)), None]);
     }
 }

@@ -1,6 +1,6 @@
 //! The blocks that were never freed, grouped by the call stack that allocated them.
 
-use super::record::{Record, Stack};
+use super::block::{DebugBlock, Stack};
 use crate::os::stderr;
 use crate::util::groups::{self, Group, Groups};
 use crate::util::human::{Counted, Size};
@@ -21,19 +21,19 @@ pub struct Leaks {
 
 impl Leaks {
     /// Without the memory for it, some blocks are only in the totals.
-    pub fn among(live: impl Iterator<Item = Record>, own_frames: Range<usize>) -> Self {
-        let (mut groups, mut leaks) =
-            (Groups::new(), Self { listed: MappedVec::new(), stacks: 0, blocks: 0, bytes: 0 });
-        for record in live {
-            let key = groups::key_of(record.allocated_at().frames(own_frames.clone()).map(|frame| frame as u64));
-            let bytes = record.size() as u64;
+    pub fn among(live: impl Iterator<Item = DebugBlock>, own_frames: Range<usize>) -> Self {
+        let mut leaks = Self { listed: MappedVec::new(), stacks: 0, blocks: 0, bytes: 0 };
+        let mut groups = Groups::new();
+        for block in live {
+            let key = groups::key_of(block.header().allocated.frames(own_frames.clone()).map(|frame| frame as u64));
+            let bytes = block.header().size as u64;
             (leaks.blocks, leaks.bytes) = (leaks.blocks + 1, leaks.bytes + bytes);
-            _ = groups.add(Group { key, count: 1, bytes, example: record });
+            _ = groups.add(Group { key, count: 1, bytes, example: block });
         }
         let sorted = groups.sorted();
         leaks.stacks = sorted.len() as u64;
         for &Group { key, count, bytes, example } in sorted.iter().take(STACKS_LISTED) {
-            _ = leaks.listed.push(Group { key, count, bytes, example: example.allocated_at() });
+            _ = leaks.listed.push(Group { key, count, bytes, example: example.header().allocated });
         }
         leaks
     }
