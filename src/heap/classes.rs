@@ -103,8 +103,8 @@ impl Class {
     /// The class that a live block's tag names. The caller still has to compare the sizes.
     #[inline(always)]
     pub fn claimed_by(block: Block) -> Option<Self> {
-        let index = block.tag().wrapping_sub(FIRST_TAG) as usize;
-        (index < COUNT).then_some(Self(index))
+        // With `then_some`, `free` takes three more instructions.
+        Some(block.tag().wrapping_sub(FIRST_TAG) as usize).filter(|&index| index < COUNT).map(Self)
     }
 
     /// The class of a live block whose prefix is intact.
