@@ -42,6 +42,12 @@ impl<const SIZE: usize> Text<SIZE> {
         Ok(())
     }
 
+    /// Lets `fill` write into the free room. It returns how many bytes it wrote, and leaves the rest as it is.
+    pub fn push_with(&mut self, fill: impl FnOnce(&mut [u8]) -> usize) {
+        self.len += fill(&mut self.bytes[self.len..Self::CAPACITY]);
+        debug_assert!(self.bytes[self.len..].first() == Some(&0));
+    }
+
     pub fn truncate(&mut self, len: usize) {
         if let Some(rest) = self.bytes.get_mut(len..self.len) {
             rest.fill(0);
@@ -92,5 +98,10 @@ mod tests {
         text.truncate(9);
         text.truncate(2);
         assert_eq!(text.to_array(), *b"n1\0\0\0\0");
+        text.push_with(|room| {
+            room.fill(b'x');
+            room.len()
+        });
+        assert!(text.as_c_str() == c"n1xxx" && text.len() == 5);
     }
 }

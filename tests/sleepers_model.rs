@@ -3,7 +3,7 @@
 #[path = "../src/os/sleepers.rs"]
 mod sleepers;
 
-/// Loom's stand-in for `src/os/sync.rs`, with a futex.
+/// Loom's stand-in for `os::sync`, with a futex.
 mod sync {
     pub use loom::sync::atomic::{AtomicU32, fence};
     use loom::sync::{Condvar, Mutex};
@@ -39,8 +39,10 @@ struct Counter {
 
 impl Counter {
     fn add_one(&self) {
-        let try_lock = || self.is_locked.compare_exchange(false, true, Acquire, Relaxed).ok();
-        try_lock().unwrap_or_else(|| self.sleepers.sleep_until(try_lock));
+        let try_lock = || self.is_locked.compare_exchange(false, true, Acquire, Relaxed).is_ok();
+        if !try_lock() {
+            self.sleepers.sleep_until(try_lock);
+        }
         self.count.store(self.count.load(Relaxed) + 1, Relaxed);
         self.is_locked.swap(false, Release);
         self.sleepers.after_unlocking();

@@ -23,8 +23,7 @@ mod output;
 #[allow(dead_code)]
 #[path = "../../src/settings/parse.rs"]
 mod parse;
-#[allow(dead_code)]
-#[path = "../../src/stats_file/record/mod.rs"]
+#[path = "../../src/stats_file/record.rs"]
 mod record;
 mod show;
 #[allow(dead_code)]

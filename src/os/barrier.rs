@@ -3,10 +3,10 @@
 //!
 //! That holds only if [`light_suffices`]. If not, the user of `light` has to follow it with [`full`].
 
-use super::platform::barrier as platform;
+pub use super::platform::thread::register_if_cheap;
+use super::platform::thread::{has_heavy_barrier, heavy_barrier};
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
-use core::sync::atomic::{AtomicU8, fence};
-pub use platform::{light, register_if_cheap};
+use core::sync::atomic::{AtomicU8, compiler_fence, fence};
 
 const UNKNOWN: u8 = 0;
 const PRESENT: u8 = 1;
@@ -18,14 +18,21 @@ static SUPPORT: AtomicU8 = AtomicU8::new(UNKNOWN);
 /// Every thread always gets the same answer.
 #[inline(always)]
 pub fn light_suffices() -> bool {
-    SUPPORT.load(Relaxed) == PRESENT || find_out()
+    SUPPORT.load(Relaxed) == PRESENT || detect()
 }
 
 #[cold]
-fn find_out() -> bool {
-    let ask = |known: u8| (known == UNKNOWN).then(|| if platform::has_heavy() { PRESENT } else { ABSENT });
-    let _ = SUPPORT.try_update(Relaxed, Relaxed, ask);
+fn detect() -> bool {
+    if SUPPORT.load(Relaxed) == UNKNOWN {
+        let support = if has_heavy_barrier() { PRESENT } else { ABSENT };
+        _ = SUPPORT.compare_exchange(UNKNOWN, support, Relaxed, Relaxed);
+    }
     SUPPORT.load(Relaxed) == PRESENT
+}
+
+#[inline(always)]
+pub fn light() {
+    if cfg!(os_layer = "portable") { full() } else { compiler_fence(SeqCst) }
 }
 
 #[inline(always)]
@@ -34,5 +41,5 @@ pub fn full() {
 }
 
 pub fn heavy() {
-    if light_suffices() { platform::heavy() } else { full() }
+    if light_suffices() { heavy_barrier() } else { full() }
 }

@@ -89,3 +89,21 @@ impl<F: Copy> FnCell<F> {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn cells_give_back_what_was_stored() {
+        let switch = EnumCell::new(None);
+        for value in [Some(true), None, Some(false)] {
+            switch.set(value);
+            assert_eq!(switch.get(), value);
+        }
+        let hook = FnCell::<Option<fn(u8) -> u8>>::none();
+        assert!(hook.get().is_none());
+        hook.set(Some(u8::reverse_bits));
+        assert_eq!(hook.get().unwrap()(1), 128);
+    }
+}

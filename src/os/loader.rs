@@ -1,17 +1,6 @@
 //! The program's modules, and the call stack.
 
-#[cfg(os_layer = "windows")]
-pub use super::platform::loader::is_own_function;
-pub(crate) use super::platform::loader::weak;
-pub use super::platform::loader::{
-    Frame, Module, backtrace, fork_lock, has_sanitizer, is_readable, module_at, note_fork, pin, walk,
-};
-#[cfg(feature = "interpose")]
-pub use super::platform::loader::{
-    Import, Rebinder, Symbol, finished_modules, generation, global_symbol, next_symbol, note_load, with_held,
-};
-#[cfg(feature = "interpose")]
-pub use super::platform::lookups::hear_lookups;
+pub use super::platform::loader::*;
 
 /// The first module, in load order, that is wanted.
 pub fn find(mut is_wanted: impl FnMut(Module) -> bool) -> Option<Module> {

@@ -3,15 +3,12 @@
 //! Parking goes through a process-wide table that allocates, so it can abort when memory is out, and
 //! that `fork` copies in whatever state it finds it. Waiters here sleep on a word of their own.
 
-use super::platform::thread;
 use super::sleepers::Sleepers;
-use super::tls;
-use core::hint;
-use core::mem::{self, ManuallyDrop};
-use core::ops::{Deref, DerefMut};
+use super::{thread, tls};
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 use core::sync::atomic::{AtomicU32, AtomicUsize, compiler_fence};
-use parking_lot::{Mutex, MutexGuard};
+use core::{hint, mem};
+use parking_lot::lock_api::{GuardNoSend, Mutex, MutexGuard, RawMutex};
 
 const SPINS: usize = 100;
 
@@ -23,71 +20,71 @@ pub fn any_is_held() -> bool {
 #[inline]
 fn count_held(change: isize) {
     compiler_fence(SeqCst);
+    debug_assert!(change > 0 || any_is_held());
     tls::storage().locks_held.update(|held| held.wrapping_add(change));
     compiler_fence(SeqCst);
 }
 
-/// Aligned, so that taking one never evicts the flags that every call reads.
-#[repr(align(64))]
-pub struct Lock<T> {
+pub struct RawLock {
     sleepers: Sleepers,
-    mutex: Mutex<T>,
+    mutex: parking_lot::RawMutex,
 }
 
-pub struct Guard<'a, T> {
-    held: ManuallyDrop<MutexGuard<'a, T>>,
-    lock: &'a Lock<T>,
-}
-
-impl<T> Lock<T> {
-    pub const fn new(value: T) -> Self {
-        Self { sleepers: Sleepers(AtomicU32::new(0)), mutex: Mutex::new(value) }
-    }
-
-    #[inline]
-    pub fn lock(&self) -> Guard<'_, T> {
-        count_held(1);
-        let held = self.mutex.try_lock().unwrap_or_else(|| self.wait());
-        Guard { held: ManuallyDrop::new(held), lock: self }
-    }
-
+impl RawLock {
     #[cold]
-    fn wait(&self) -> MutexGuard<'_, T> {
+    fn wait(&self) {
         for _ in 0..SPINS {
             hint::spin_loop();
-            if let Some(held) = self.mutex.try_lock() {
-                return held;
+            if self.mutex.try_lock() {
+                return;
             }
         }
-        self.sleepers.sleep_until(|| self.mutex.try_lock())
+        self.sleepers.sleep_until(|| self.mutex.try_lock());
+    }
+}
+
+// SAFETY: whoever holds this lock holds the mutex inside it.
+unsafe impl RawMutex for RawLock {
+    const INIT: Self = Self { sleepers: Sleepers(AtomicU32::new(0)), mutex: RawMutex::INIT };
+    type GuardMarker = GuardNoSend;
+
+    #[inline]
+    fn lock(&self) {
+        count_held(1);
+        if !self.mutex.try_lock() {
+            self.wait();
+        }
+    }
+
+    /// [`Lock`] does not offer it.
+    fn try_lock(&self) -> bool {
+        false
     }
 
     #[inline]
-    fn after_unlocking(&self) {
+    unsafe fn unlock(&self) {
+        debug_assert!(self.mutex.is_locked());
+        // SAFETY: the caller holds the lock.
+        unsafe { self.mutex.unlock() };
         self.sleepers.after_unlocking();
         count_held(-1);
     }
 }
 
-impl<T> Drop for Guard<'_, T> {
+/// Aligned, so that taking one never evicts the flags that every call reads.
+#[repr(align(64))]
+pub struct Lock<T>(Mutex<RawLock, T>);
+
+pub type Guard<'a, T> = MutexGuard<'a, RawLock, T>;
+
+impl<T> Lock<T> {
+    pub const fn new(value: T) -> Self {
+        Self(Mutex::new(value))
+    }
+
     #[inline]
-    fn drop(&mut self) {
-        // SAFETY: dropped here only, once.
-        unsafe { ManuallyDrop::drop(&mut self.held) };
-        self.lock.after_unlocking();
-    }
-}
-
-impl<T> Deref for Guard<'_, T> {
-    type Target = T;
-    fn deref(&self) -> &T {
-        &self.held
-    }
-}
-
-impl<T> DerefMut for Guard<'_, T> {
-    fn deref_mut(&mut self) -> &mut T {
-        &mut self.held
+    pub fn lock(&self) -> Guard<'_, T> {
+        self.0.lock()
     }
 }
 
@@ -106,16 +103,8 @@ impl<T> ForkLock for Lock<T> {
 
     unsafe fn release(&self) {
         // SAFETY: `hold` forgot the guard.
-        unsafe { self.mutex.force_unlock() };
-        self.after_unlocking();
+        unsafe { self.0.force_unlock() }
     }
-}
-
-/// For a platform that has nothing to hold.
-impl ForkLock for () {
-    fn hold(&self) {}
-
-    unsafe fn release(&self) {}
 }
 
 /// Work that any number of threads may do at once, but that `fork` must not copy half done.
@@ -156,7 +145,7 @@ impl Drop for BarrierGuard<'_> {
 impl ForkLock for ForkBarrier {
     fn hold(&self) {
         self.0.fetch_add(Self::FORKING, SeqCst);
-        let backoff = super::thread::Backoff::default();
+        let backoff = thread::Backoff::default();
         while !self.0.load(SeqCst).is_multiple_of(Self::FORKING) {
             backoff.wait();
         }
@@ -170,23 +159,25 @@ impl ForkLock for ForkBarrier {
 /// A lock round calls that may come back into the library on the same thread.
 pub struct ReentrantLock {
     lock: Lock<()>,
-    owner: AtomicUsize,
+    /// The id of the thread that is inside, or 0.
+    holder: AtomicUsize,
 }
 
 impl ReentrantLock {
     pub const fn new() -> Self {
-        Self { lock: Lock::new(()), owner: AtomicUsize::new(0) }
+        Self { lock: Lock::new(()), holder: AtomicUsize::new(0) }
     }
 
     /// Runs `work` under the lock, or returns `None` if this thread is already inside.
     pub fn unless_held<T>(&self, work: impl FnOnce() -> T) -> Option<T> {
-        if self.owner.load(Relaxed) == thread::id() {
+        if self.holder.load(Relaxed) == thread::id() {
             return None;
         }
         let _held = self.lock.lock();
-        self.owner.store(thread::id(), Relaxed);
+        debug_assert_eq!(self.holder.load(Relaxed), 0);
+        self.holder.store(thread::id(), Relaxed);
         let result = work();
-        self.owner.store(0, Relaxed);
+        self.holder.store(0, Relaxed);
         Some(result)
     }
 
@@ -220,6 +211,17 @@ mod tests {
             }
         });
         assert_eq!(*counter.lock(), 16_000);
+    }
+
+    #[test]
+    fn a_fork_barrier_is_closed_while_it_is_held() {
+        let barrier = ForkBarrier::new();
+        assert!(barrier.try_enter().is_some_and(|_guard| any_is_held() && barrier.try_enter().is_some()));
+        barrier.hold();
+        assert!(barrier.try_enter().is_none() && !any_is_held());
+        // SAFETY: held above.
+        unsafe { barrier.release() };
+        assert!(barrier.try_enter().is_some());
     }
 
     #[test]

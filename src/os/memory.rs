@@ -3,18 +3,29 @@
 //! A *mapping* starts on a multiple of 4 KiB, and is resized and given up whole. A *region* is aligned to its
 //! size, which is [`REGION`], and is mapped from its start as far as it is needed.
 
-pub use super::platform::memory::{
-    HUGE_PAGE, REGION, collapse, detach, grow_region, keep_first_page, map, map_region, page_size, populate,
-    populate_huge, prefetch, remap, shrink_region, unmap, unmap_region,
-};
-use core::ffi::c_void;
+pub use super::platform::memory::*;
 use core::ptr::NonNull;
 
-/// Whether addresses that the heap keeps might be missed by the rest of the program.
-pub fn is_address_space_scarce() -> bool {
+/// A region can take twice its size in address space, of which 32 bits have little.
+pub const REGION: usize = if usize::BITS < 64 { 8 << 20 } else { 64 << 20 };
+/// The size and alignment of a transparent huge page, if pages are of 4 KiB. Where there are none, it is only the step
+/// in which a large heap grows.
+pub const HUGE_PAGE: usize = 2 << 20;
+
+/// Starts to fetch a cache line. Any address will do, even null.
+#[inline(always)]
+pub fn prefetch(address: *const u8) {
     cfg_select! {
-        os_layer = "linux" => super::platform::memory::is_address_space_scarce(),
-        _ => false,
+        os_layer = "portable" => _ = address,
+        // SAFETY: a prefetch never faults.
+        target_arch = "x86_64" => unsafe {
+            use core::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+            _mm_prefetch::<_MM_HINT_T0>(address.cast())
+        },
+        // SAFETY: a prefetch never faults.
+        target_arch = "aarch64" => unsafe {
+            core::arch::asm!("prfm pldl1keep, [{}]", in(reg) address, options(nostack, preserves_flags, readonly))
+        },
     }
 }
 
@@ -38,12 +49,12 @@ pub unsafe fn discard(start: NonNull<u8>, len: usize) {
     let whole = len.saturating_sub(skip) / page * page;
     if whole > 0 {
         // SAFETY: rounded inward, so only the caller's bytes are lost.
-        unsafe { super::platform::memory::discard_pages(start.add(skip), whole) };
+        unsafe { discard_pages(start.add(skip), whole) };
     }
 }
 
 mod c {
-    use super::c_void;
+    use core::ffi::c_void;
 
     unsafe extern "C" {
         pub safe fn malloc(len: usize) -> *mut c_void;

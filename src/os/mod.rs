@@ -1,23 +1,17 @@
 //! The bottom layer: all that a platform decides, and all assembly. Nothing here knows about SQLite.
 //!
-//! `build.rs` picks one of three folders: `linux`, `windows` or `portable`. Each supplies the names that the
-//! files here take from `platform`, and the layers above see only those. Each also defines two
-//! macros for the C libraries, `define_symbols!` and `define_loader_hooks!`, which `c_library!` calls.
+//! `build.rs` picks one of three folders as `platform`: `linux`, `windows` or `portable`. The files here add what is
+//! the same on all three, and the layers above see only these. Each platform also defines two macros for the C
+//! libraries, `define_symbols!` and `define_loader_hooks!`, which `c_library!` calls.
 
-pub mod allowance;
 pub mod barrier;
 pub mod cell;
-pub mod clock;
-pub mod environment;
-pub mod figures_file;
-mod file_failure;
 pub mod loader;
 pub mod lock;
 pub mod memory;
-pub mod process;
 mod sleepers;
+pub mod stats_file;
 pub mod stderr;
-pub mod sync;
 pub mod thread;
 pub mod tls;
 
@@ -28,12 +22,20 @@ mod platform;
 
 // What more than one platform uses.
 #[cfg(not(os_layer = "linux"))]
-mod constructor;
+mod fallback;
 #[cfg(unix)]
 mod pthread;
-#[cfg(not(os_layer = "linux"))]
-mod standard;
-#[cfg(not(tls_in_assembly))]
-mod thread_local;
 
-pub(crate) use platform::sections::at_load_and_exit;
+pub(crate) use platform::{allowed_memory, at_load_and_exit, clock, environment, process};
+
+#[rustfmt::skip] pub mod allowance { pub use super::platform::allowed_memory as bytes; } // ALIAS
+
+/// What not every processor has, and what a model checker stands in for under [`sleepers`].
+pub mod sync {
+    pub(super) use super::platform::thread::{wait_while_one, wake_one};
+    #[cfg(target_has_atomic = "64")]
+    pub use core::sync::atomic::{AtomicI64, AtomicU64};
+    pub(super) use core::sync::atomic::{AtomicU32, fence};
+    #[cfg(not(target_has_atomic = "64"))]
+    pub use portable_atomic::{AtomicI64, AtomicU64};
+}

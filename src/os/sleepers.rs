@@ -9,15 +9,15 @@ use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 pub struct Sleepers(pub AtomicU32);
 
 impl Sleepers {
-    pub fn sleep_until<T>(&self, try_lock: impl Fn() -> Option<T>) -> T {
+    pub fn sleep_until(&self, try_lock: impl Fn() -> bool) {
         loop {
             // Left set on success too, so that our unlock wakes the next sleeper.
             self.0.swap(1, Relaxed);
             fence(SeqCst);
-            match try_lock() {
-                Some(held) => return held,
-                None => wait_while_one(&self.0),
+            if try_lock() {
+                return;
             }
+            wait_while_one(&self.0);
         }
     }
 

@@ -2,33 +2,28 @@
 
 use super::platform::stderr::write;
 pub use super::platform::stderr::{keep_for_exit, remember};
+use crate::text::Text;
 use core::fmt::{self, Write};
 
+type Buffer = Text<513>;
+
 /// Collects text, and writes it when full or dropped.
-pub struct Stderr {
-    buffer: [u8; 512],
-    len: usize,
-}
+pub struct Stderr(Buffer);
 
 impl Stderr {
     pub const fn new() -> Self {
-        Self { buffer: [0; 512], len: 0 }
-    }
-
-    fn flush(&mut self) {
-        write(&self.buffer[..self.len]);
-        self.len = 0;
+        Self(Buffer::EMPTY)
     }
 }
 
 impl Write for Stderr {
     fn write_str(&mut self, text: &str) -> fmt::Result {
-        for &byte in text.as_bytes() {
-            if self.len == self.buffer.len() {
-                self.flush();
+        for byte in text.bytes() {
+            if self.0.len() == Buffer::CAPACITY {
+                write(&self.0);
+                self.0.truncate(0);
             }
-            self.buffer[self.len] = byte;
-            self.len += 1;
+            self.0.push(&[byte])?;
         }
         Ok(())
     }
@@ -36,18 +31,20 @@ impl Write for Stderr {
 
 impl Drop for Stderr {
     fn drop(&mut self) {
-        self.flush();
+        write(&self.0);
     }
 }
 
 /// Prints one line that starts with the library's name.
-pub fn say(message: fmt::Arguments<'_>) {
-    let _ = writeln!(Stderr::new(), "sqalloc: {message}");
+pub fn print_line(message: fmt::Arguments<'_>) {
+    _ = writeln!(Stderr::new(), "sqalloc: {message}");
 }
+
+pub use print_line as say; // ALIAS
 
 /// Prints one line and stops the program.
 #[cold]
 pub fn fatal(message: fmt::Arguments<'_>) -> ! {
-    say(message);
+    print_line(message);
     std::process::abort()
 }

@@ -1,15 +1,7 @@
 //! Threads: their identity, their exit, waiting for them, and forking.
 
-pub use super::platform::thread::{ExitHook, at_fork, cores, id, sleep};
+pub use super::platform::thread::{ExitHook, at_fork, cores, id, may_have_others, sleep};
 use core::cell::Cell;
-
-/// False only where the C library can tell that the process has never had a second thread.
-pub fn may_have_others() -> bool {
-    cfg_select! {
-        os_layer = "linux" => !super::platform::thread::is_the_only_thread(),
-        _ => true,
-    }
-}
 
 /// The bytes of stack that the caller has left. It is 0 if that is not known, as on a coroutine's own stack. It may
 /// call `malloc`.

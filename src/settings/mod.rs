@@ -1,12 +1,9 @@
 //! The `SQALLOC_` variables, read once. A bad value gets one line on stderr and is ignored, unless
-//! [`require`] is set.
+//! `SQALLOC_REQUIRE` is set, which stops the process instead.
 
 mod names;
 pub mod parse;
 mod perturb;
-mod require;
-
-pub use require::{note_exit, reject, warn};
 
 use crate::account::ledger::Limits;
 use crate::account::owners::{refusal, table};
@@ -16,8 +13,9 @@ use crate::backends::fault::{self, Plan};
 use crate::backends::fixed;
 use crate::heap;
 use crate::os::cell::EnumCell;
-use crate::os::{allowance, environment, loader, stderr};
+use crate::os::{self, environment, loader, process, stderr};
 use core::ffi::CStr;
+use core::fmt::Arguments;
 use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::Relaxed;
 use std::sync::OnceLock;
@@ -37,22 +35,24 @@ pub enum Accounting {
 pub enum PageCache {
     /// sqalloc's, which takes no lock and gives a closed database's memory back.
     Sqalloc,
-    /// SQLite's own, made to heed the limits.
+    /// SQLite's own, made to obey the limits.
     Sqlite,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Report {
+pub enum ReportFormat {
     Text,
     Json,
 }
 
+pub use {ReportFormat as Report, scan_environment as look}; // ALIAS
+
 pub struct Settings {
-    pub report: Option<Report>,
+    pub report: Option<ReportFormat>,
     pub accounting: Option<Accounting>,
     /// The operator's limits, which a program may lower but not raise.
     pub caps: Limits,
-    /// Whether the operator asked for fault injection, and so wants to hear how it went.
+    /// Whether the operator asked for fault injection, and so wants to know how it went.
     pub injects_faults: bool,
     /// The process that the launcher started.
     pub launched: Option<u32>,
@@ -61,6 +61,8 @@ pub struct Settings {
     pub has_stats_file: bool,
     /// Whether owners are to be tracked, if the operator has said.
     tracks_owners: Option<bool>,
+    /// The program may change it later.
+    page_cache: EnumCell<Option<PageCache>>,
 }
 
 /// SQLite needs more than this to open a database and read from it.
@@ -81,12 +83,22 @@ impl Settings {
     }
 }
 
+struct State {
+    settings: OnceLock<Settings>,
+    /// `SQALLOC_REQUIRE`. It is apart from the other settings, since it is needed while they are read.
+    is_required: AtomicBool,
+    is_exiting: AtomicBool,
+}
+
+static STATE: State =
+    State { settings: OnceLock::new(), is_required: AtomicBool::new(false), is_exiting: AtomicBool::new(false) };
+
+/// Every program writes this as it starts. It is zero until then, so apart from [`STATE`] it costs no page of `.data`.
 static NONE_IS_SET: AtomicBool = AtomicBool::new(false);
-static PAGE_CACHE: EnumCell<Option<PageCache>> = EnumCell::new(None);
 
 /// Looks at the environment, once, before the program can change it. Returns false if it sets nothing.
 #[inline(always)]
-pub fn look() -> bool {
+pub fn scan_environment() -> bool {
     let any = environment::has_prefix(names::PREFIX.as_bytes()) || perturb::may_be_set();
     NONE_IS_SET.store(!any, Relaxed);
     any
@@ -100,19 +112,40 @@ pub fn is_any_set() -> bool {
 /// The first call also passes the backend, faults and limits on to the allocator.
 #[inline(never)]
 pub fn get() -> &'static Settings {
-    static SETTINGS: OnceLock<Settings> = OnceLock::new();
-    SETTINGS.get_or_init(load)
+    STATE.settings.get_or_init(load)
 }
 
 /// The page cache that the operator or the program asked for.
 pub fn page_cache() -> Option<PageCache> {
-    get();
-    PAGE_CACHE.get()
+    get().page_cache.get()
 }
 
 pub fn set_page_cache(cache: PageCache) {
-    get();
-    PAGE_CACHE.set(Some(cache));
+    get().page_cache.set(Some(cache));
+}
+
+/// From now on a stop changes only the status, so what the program has printed is not lost.
+pub fn note_exit() {
+    STATE.is_exiting.store(true, Relaxed);
+}
+
+/// Prints one line, and ends the process if the operator asked for that.
+pub fn warn(message: Arguments<'_>) {
+    /// As the command's own failures.
+    const STATUS: i32 = 125;
+    if STATE.is_required.load(Relaxed) {
+        stderr::print_line(format_args!("stopping for SQALLOC_REQUIRE: {message}"));
+        if STATE.is_exiting.load(Relaxed) {
+            process::flush_streams();
+        }
+        process::exit_at_once(STATUS);
+    }
+    stderr::print_line(message);
+}
+
+/// The same for a variable that is otherwise ignored.
+pub fn reject(variable_and_why: Arguments<'_>) {
+    warn(format_args!("{}{variable_and_why}", if STATE.is_required.load(Relaxed) { "" } else { "ignoring " }));
 }
 
 fn read<T>(name: &CStr, takes: &str, parse: impl FnOnce(&[u8]) -> Option<T>) -> Option<T> {
@@ -134,7 +167,7 @@ fn read_switch(name: &CStr) -> Option<bool> {
 }
 
 fn size(text: &[u8]) -> Option<u64> {
-    parse::size(text, allowance::bytes)
+    parse::size(text, os::allowed_memory)
 }
 
 /// 0 if it is not set. One that is far too small holds all the same, but was most likely meant in another unit.
@@ -155,7 +188,7 @@ fn read_cache_size() -> u64 {
     let bytes = read_limit(NAME);
     if (TOO_SMALL..LIKE_A_PRAGMA).contains(&bytes) && environment::with_variable(NAME, parse::count).flatten().is_some()
     {
-        stderr::say(format_args!(
+        stderr::print_line(format_args!(
             "SQALLOC_CACHE_SIZE was read as {bytes} bytes, not as pages or KiB as in PRAGMA cache_size; \
              add a unit, as in 64M"
         ));
@@ -175,13 +208,13 @@ fn warn_of_unknown_variables() {
 }
 
 fn load() -> Settings {
-    require::set(read_switch(c"SQALLOC_REQUIRE").unwrap_or(false));
+    STATE.is_required.store(read_switch(c"SQALLOC_REQUIRE") == Some(true), Relaxed);
     if is_any_set() {
         warn_of_unknown_variables();
     }
     let report = read(c"SQALLOC_STATS", "0, 1 or json", |text| {
-        let format = parse::choice(text, &[("json", Some(Report::Json)), ("text", Some(Report::Text))]);
-        format.or_else(|| Some(parse::switch(text)?.then_some(Report::Text)))
+        let format = parse::choice(text, &[("json", Some(ReportFormat::Json)), ("text", Some(ReportFormat::Text))]);
+        format.or_else(|| Some(parse::switch(text)?.then_some(ReportFormat::Text)))
     });
     let accounting = read(c"SQALLOC_ACCOUNTING", "ledger or sqlite", |text| {
         parse::choice(text, &[("ledger", Accounting::Ledger), ("sqlite", Accounting::Sqlite)])
@@ -194,9 +227,9 @@ fn load() -> Settings {
     pressure::set_caps(caps);
     pressure::set_cache_size(read_cache_size());
     load_owners_and_wiping();
-    PAGE_CACHE.set(read(c"SQALLOC_PAGE_CACHE", "sqalloc or sqlite", |text| {
+    let page_cache = read(c"SQALLOC_PAGE_CACHE", "sqalloc or sqlite", |text| {
         parse::choice(text, &[("sqalloc", PageCache::Sqalloc), ("sqlite", PageCache::Sqlite)])
-    }));
+    });
     let launched = read(c"SQALLOC_LAUNCHED", "a process id", |text| parse::count(text)?.try_into().ok());
     let counts_requests = load_backend();
     let plan = load_fault_plan().or(counts_requests.then_some(fault::COUNT_ONLY));
@@ -209,6 +242,7 @@ fn load() -> Settings {
         caps,
         injects_faults: plan.is_some(),
         launched,
+        page_cache: EnumCell::new(page_cache),
         tracks_owners: read_switch(c"SQALLOC_OWNERS"),
         searches: read_switch(c"SQALLOC_SEARCH").unwrap_or(true),
         has_stats_file: read(c"SQALLOC_STATS_FILE", "a path", |path| Some(!path.is_empty())).unwrap_or(false),
@@ -220,8 +254,8 @@ fn load_owners_and_wiping() {
     if limit > 0 {
         table::set_connection_limit(table::as_limit(Some(limit)));
     }
-    refusal::INCLUDES_SQL.store(read_switch(c"SQALLOC_TRACE_SQL").unwrap_or(false), Relaxed);
-    wipe::set(read_switch(c"SQALLOC_WIPE").unwrap_or(false));
+    refusal::INCLUDES_SQL.store(read_switch(c"SQALLOC_TRACE_SQL") == Some(true), Relaxed);
+    wipe::set(read_switch(c"SQALLOC_WIPE") == Some(true));
     if is_any_set()
         && let Some(byte) = perturb::byte()
     {

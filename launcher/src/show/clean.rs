@@ -5,8 +5,6 @@ use crate::output::{Failure, complain, print, printable};
 use std::ffi::c_int;
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
-use std::mem;
-use std::os::fd::AsRawFd;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
@@ -31,11 +29,8 @@ pub fn clean(paths: &[PathBuf]) -> Result<c_int, Failure> {
 /// Returns false for a symbolic link, and if a new process has taken the path since it was read.
 fn delete(path: &Path) -> io::Result<bool> {
     let file = File::options().read(true).custom_flags(libc::O_NONBLOCK).open(path)?;
-    // SAFETY: all zeros is a valid `flock`, which covers the whole file.
-    let mut lock: libc::flock = unsafe { mem::zeroed() };
-    lock.l_type = libc::F_RDLCK as _;
-    // SAFETY: this command reads one `flock`, and never waits. No process can take the file while we hold it.
-    if unsafe { libc::fcntl(file.as_raw_fd(), libc::F_OFD_SETLK, &raw const lock) } != 0 {
+    // No process can take the file while we hold this.
+    if read::read_lock(&file, libc::F_OFD_SETLK).is_err() {
         return Ok(false);
     }
     let (locked, named) = (file.metadata()?, fs::symlink_metadata(path)?);

@@ -1,7 +1,6 @@
 //! One stats file's content. Bytes of a name that are not UTF-8 are replaced.
 
-use crate::record::reading::Record;
-use crate::record::{FIGURES, OWNER_FIGURES, OWNER_PARTS, limit_names};
+use crate::record::{FIGURES, OWNER_FIGURES, OWNER_PARTS, Record, limit_names};
 use std::path::{Path, PathBuf};
 
 pub struct Process {
@@ -80,26 +79,36 @@ fn text(bytes: &[u8]) -> String {
 }
 
 impl Process {
-    pub fn new(path: &Path, is_running: bool, record: Record<'_>) -> Self {
-        let (summary, counts) = (record.summary(), record.counts());
+    pub fn new(path: &Path, is_running: bool, record: &Record) -> Self {
         let mut owners = Vec::new();
-        for owner in record.owners() {
-            let parts = OWNER_PARTS.into_iter().zip(owner.parts).filter(|_| counts.is_some());
-            let figures = Figures(OWNER_FIGURES.into_iter().zip(owner.figures.map(Some)).chain(parts).collect());
-            owners.push(Owner { kind: text(owner.kind), name: text(owner.name), figures });
+        for (owner, parts) in
+            record.owners.iter().take_while(|owner| !owner.kind.get().is_empty()).zip(record.owner_parts)
+        {
+            let mut figures: Vec<_> =
+                OWNER_FIGURES.into_iter().zip(owner.figures.map(|each| Some(each.get()))).collect();
+            if record.has_counts() {
+                figures.extend(OWNER_PARTS.into_iter().zip(parts.map(|part| part.known())));
+            }
+            owners.push(Owner {
+                kind: text(owner.kind.get()),
+                name: text(owner.name.get()),
+                figures: Figures(figures),
+            });
         }
-        let figures = FIGURES.into_iter().zip(summary.figures.map(Some)).take(record.figure_count());
-        let open_connections = counts.as_ref().map(|counts| ("open_connections", counts.open_connections));
+        let figures = FIGURES.into_iter().zip(record.figures.map(|each| Some(each.get()))).take(record.figure_count());
+        let open_connections = record.has_counts().then(|| ("open_connections", record.open_connections.known()));
+        let refusal = &record.refusal;
         Self {
             path: path.into(),
-            pid: summary.pid,
-            program: text(summary.program),
-            backend: text(summary.backend),
+            pid: record.pid.get(),
+            program: text(record.program.get()),
+            backend: text(record.backend.get()),
             is_running,
             figures: Figures(figures.chain(open_connections).collect()),
-            owner_count: counts.map(|counts| counts.owners),
-            statements: (record.statements())
-                .map(|each| Statement { copies: each.copies, bytes: each.bytes, sql: text(each.sql) })
+            owner_count: record.has_counts().then(|| record.owner_count.get()),
+            statements: (record.statements.iter())
+                .map(|each| Statement { copies: each.copies.get(), bytes: each.bytes.get(), sql: text(each.sql.get()) })
+                .take_while(|statement| statement.copies > 0)
                 .collect(),
             uncovered: (record.uncovered())
                 .map(|each| Uncovered {
@@ -108,16 +117,16 @@ impl Process {
                     limits: limit_names(each.limits).collect(),
                 })
                 .collect(),
-            uncovered_copies: record.uncovered_copies(),
-            owners: record.is_long().then_some(owners),
-            last_refusal: record.refusal().map(|refusal| Refusal {
-                cause: text(refusal.cause),
-                unix_millis: refusal.unix_millis,
-                request: refusal.request,
-                limit: refusal.limit,
-                owner_kind: text(refusal.owner_kind),
-                owner_name: text(refusal.owner_name),
-                sql: text(refusal.sql),
+            uncovered_copies: record.has_uncovered().then(|| record.uncovered_copies.get()),
+            owners: record.has_owners().then_some(owners),
+            last_refusal: (!refusal.cause.get().is_empty()).then(|| Refusal {
+                cause: text(refusal.cause.get()),
+                unix_millis: refusal.unix_millis.get(),
+                request: refusal.request.get(),
+                limit: refusal.limit.get(),
+                owner_kind: text(refusal.owner_kind.get()),
+                owner_name: text(refusal.owner_name.get()),
+                sql: text(refusal.sql.get()),
             }),
         }
     }

@@ -2,8 +2,7 @@
 
 use super::process::Process;
 use crate::output::printable;
-use crate::record::VERSION;
-use crate::record::reading::{Flaw, Record};
+use crate::record::{DecodeError, Record, VERSION};
 use std::collections::HashSet;
 use std::fmt::{self, Display};
 use std::fs::{self, File};
@@ -16,12 +15,12 @@ use std::{mem, thread};
 
 /// Far more than any record, so that a large foreign file is not read whole.
 const MOST_BYTES: u64 = 64 << 10;
-/// How often to look again, a millisecond apart, at a flawed file whose process is running.
+/// How often to look again, a millisecond apart, at an invalid file whose process is running.
 const PATIENCE: usize = 200;
 
 enum Problem {
     Io(io::Error),
-    Flaw(Flaw),
+    Invalid(DecodeError),
     Empty,
 }
 
@@ -36,10 +35,10 @@ impl Display for Problem {
         match self {
             Self::Io(error) => error.fmt(out),
             Self::Empty => write!(out, "it is empty: cut short, or not written yet"),
-            Self::Flaw(Flaw::Foreign) => write!(out, "it is not a sqalloc stats file"),
-            Self::Flaw(Flaw::CutShort) => write!(out, "it is cut short"),
-            Self::Flaw(Flaw::Garbled) => write!(out, "it is damaged: its checksum does not match"),
-            Self::Flaw(Flaw::Newer(version)) => {
+            Self::Invalid(DecodeError::Foreign) => write!(out, "it is not a sqalloc stats file"),
+            Self::Invalid(DecodeError::Truncated) => write!(out, "it is cut short"),
+            Self::Invalid(DecodeError::Corrupt) => write!(out, "it is damaged: its checksum does not match"),
+            Self::Invalid(DecodeError::Newer(version)) => {
                 write!(out, "it is from a newer release of sqalloc (format {version}; this one reads {VERSION})")
             }
         }
@@ -71,7 +70,7 @@ fn file_or_folder(path: &Path) -> Vec<(PathBuf, Result<Process, Problem>)> {
     paths.sort();
     // A service's folder has its socket and its pid file too, and files come and go.
     let concerns_us = |outcome: &Result<Process, Problem>| match outcome {
-        Err(Problem::Empty | Problem::Flaw(Flaw::Foreign)) => false,
+        Err(Problem::Empty | Problem::Invalid(DecodeError::Foreign)) => false,
         Err(Problem::Io(error)) => error.kind() != ErrorKind::NotFound,
         _ => true,
     };
@@ -80,7 +79,7 @@ fn file_or_folder(path: &Path) -> Vec<(PathBuf, Result<Process, Problem>)> {
 
 fn file(path: &Path) -> Result<Process, Problem> {
     if !fs::metadata(path)?.is_file() {
-        return Err(Problem::Flaw(Flaw::Foreign));
+        return Err(Problem::Invalid(DecodeError::Foreign));
     }
     let mut file = File::options().read(true).custom_flags(libc::O_NONBLOCK).open(path)?;
     let mut looks = 0;
@@ -91,27 +90,33 @@ fn file(path: &Path) -> Result<Process, Problem> {
         file.rewind()?;
         (&file).take(MOST_BYTES).read_to_end(&mut bytes)?;
         looks += 1;
-        match Record::check(&bytes) {
-            Ok(record) => return Ok(Process::new(path, is_running, record)),
+        match Record::decode(&bytes) {
+            Ok(record) => return Ok(Process::new(path, is_running, &record)),
             // A second look even without a lock, since a process may have taken the file in between.
-            Err(Flaw::Garbled | Flaw::CutShort) if looks < if is_running { PATIENCE } else { 2 } => {
+            Err(DecodeError::Corrupt | DecodeError::Truncated) if looks < if is_running { PATIENCE } else { 2 } => {
                 thread::sleep(Duration::from_millis(1));
             }
             // A process makes room in its file before the first write.
             Err(_) if bytes.iter().all(|&byte| byte == 0) => return Err(Problem::Empty),
-            Err(flaw) => return Err(Problem::Flaw(flaw)),
+            Err(error) => return Err(Problem::Invalid(error)),
         }
     }
 }
 
 /// A process keeps its file locked for life. Unlike its pid, that holds across containers and reboots.
 fn is_locked(file: &File) -> io::Result<bool> {
+    Ok(i32::from(read_lock(file, libc::F_OFD_GETLK)?.l_type) != libc::F_UNLCK)
+}
+
+/// Takes a read lock on the whole file, or asks what is in the way of one. Neither command waits.
+pub fn read_lock(file: &File, command: libc::c_int) -> io::Result<libc::flock> {
+    debug_assert!([libc::F_OFD_SETLK, libc::F_OFD_GETLK].contains(&command));
     // SAFETY: all zeros is a valid `flock`, which covers the whole file.
     let mut lock: libc::flock = unsafe { mem::zeroed() };
     lock.l_type = libc::F_RDLCK as _;
-    // SAFETY: this command reads and fills one `flock`. It takes no lock.
-    if unsafe { libc::fcntl(file.as_raw_fd(), libc::F_OFD_GETLK, &raw mut lock) } != 0 {
+    // SAFETY: these commands use one `flock`.
+    if unsafe { libc::fcntl(file.as_raw_fd(), command, &raw mut lock) } != 0 {
         return Err(io::Error::last_os_error());
     }
-    Ok(i32::from(lock.l_type) != libc::F_UNLCK)
+    Ok(lock)
 }

@@ -1,13 +1,4 @@
-//! The assembly for aarch64.
-
-use core::arch::asm;
-
-/// Starts to fetch a cache line. Any address will do, even null.
-#[inline(always)]
-pub fn prefetch(address: *const u8) {
-    // SAFETY: a prefetch never faults.
-    unsafe { asm!("prfm pldl1keep, [{}]", in(reg) address, options(nostack, preserves_flags, readonly)) }
-}
+//! The pieces of assembly that [`symbols`](super::symbols) and the wrapper of `dlsym` need on aarch64.
 
 /// Loads a symbol's GOT entry into the first operand.
 #[doc(hidden)]
@@ -53,28 +44,4 @@ macro_rules! call_then_jump {
             "br x16\n",
         )
     };
-}
-
-/// The thread's storage in the initial-exec model.
-#[cfg(tls_in_assembly)]
-pub mod tls {
-    use crate::os::tls::Storage;
-    use core::arch::asm;
-
-    #[inline(always)]
-    pub(in crate::os) fn address() -> *const Storage {
-        let (thread, offset): (*const Storage, usize);
-        // SAFETY: reads the thread pointer and a GOT entry, which never change on this thread.
-        unsafe {
-            asm!(
-                "mrs {thread}, tpidr_el0",
-                "adrp {offset}, :gottprel:sqalloc_thread_storage",
-                "ldr {offset}, [{offset}, :gottprel_lo12:sqalloc_thread_storage]",
-                thread = out(reg) thread,
-                offset = out(reg) offset,
-                options(nostack, preserves_flags, nomem, pure),
-            );
-        }
-        thread.wrapping_byte_add(offset)
-    }
 }

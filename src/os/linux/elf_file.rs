@@ -16,13 +16,13 @@ const LONGEST_TEXT: usize = 128;
 /// How often the wanted names may occur in a string table.
 const MAX_OCCURRENCES: usize = 96;
 
-const SHT_PROGBITS: u32 = 1;
-const SHT_SYMTAB: u32 = 2;
-const SHT_DYNSYM: u32 = 11;
+const SHT_PROGBITS: u64 = 1;
+const SHT_SYMTAB: u64 = 2;
+const SHT_DYNSYM: u64 = 11;
 const STB_LOCAL: u8 = 0;
 const STT_OBJECT: u8 = 1;
 const STT_FUNC: u8 = 2;
-const SHN_LORESERVE: u16 = 0xFF00;
+const SHN_LORESERVE: u64 = 0xFF00;
 
 pub trait Source {
     /// Fills all of `buffer`, or returns false.
@@ -39,12 +39,12 @@ pub struct Symbol {
 }
 
 struct Section {
-    name: u32,
-    kind: u32,
+    name: u64,
+    kind: u64,
     place: Range<u64>,
-    link: u32,
+    link: u64,
     /// For a symbol table, how many of its entries are local.
-    info: u32,
+    info: u64,
 }
 
 pub struct ElfFile<'a, S> {
@@ -53,10 +53,13 @@ pub struct ElfFile<'a, S> {
     header: [u8; 64],
 }
 
-fn field<const SIZE: usize>(record: &[u8], at: usize) -> [u8; SIZE] {
-    let mut bytes = [0; SIZE];
-    bytes.copy_from_slice(&record[at..at + SIZE]);
-    bytes
+/// The unsigned number that these bytes of a record hold.
+#[inline(always)]
+fn field(record: &[u8], place: Range<usize>) -> u64 {
+    let mut bytes = [0; 8];
+    let start = if cfg!(target_endian = "little") { 0 } else { 8 - place.len() };
+    bytes[start..start + place.len()].copy_from_slice(&record[place]);
+    u64::from_ne_bytes(bytes)
 }
 
 impl<'a, S: Source> ElfFile<'a, S> {
@@ -70,28 +73,28 @@ impl<'a, S: Source> ElfFile<'a, S> {
 
     /// Where the segments' headers are.
     pub fn segment_headers(&self) -> Range<u64> {
-        let (start, count) = (u64::from_ne_bytes(field(&self.header, 32)), u16::from_ne_bytes(field(&self.header, 56)));
-        start..start.saturating_add(u64::from(count) * SEGMENT_HEADER_SIZE as u64)
+        let (start, count) = (field(&self.header, 32..40), field(&self.header, 56..58));
+        start..start.saturating_add(count * SEGMENT_HEADER_SIZE as u64)
     }
 
-    fn section(&self, index: u32) -> Option<Section> {
-        let (table, count) = (u64::from_ne_bytes(field(&self.header, 40)), u16::from_ne_bytes(field(&self.header, 60)));
+    fn section(&self, index: u64) -> Option<Section> {
+        let (table, count) = (field(&self.header, 40..48), field(&self.header, 60..62));
         let mut record = [0; SECTION_HEADER_SIZE];
-        let offset = table.checked_add(u64::from(index) * SECTION_HEADER_SIZE as u64)?;
-        if index >= count.into() || !self.source.read_at(offset, &mut record) {
+        let offset = table.checked_add(index * SECTION_HEADER_SIZE as u64)?;
+        if index >= count || !self.source.read_at(offset, &mut record) {
             return None;
         }
-        let (start, size) = (u64::from_ne_bytes(field(&record, 24)), u64::from_ne_bytes(field(&record, 32)));
+        let (start, size) = (field(&record, 24..32), field(&record, 32..40));
         Some(Section {
-            name: u32::from_ne_bytes(field(&record, 0)),
-            kind: u32::from_ne_bytes(field(&record, 4)),
+            name: field(&record, 0..4),
+            kind: field(&record, 4..8),
             place: start..start.checked_add(size)?,
-            link: u32::from_ne_bytes(field(&record, 40)),
-            info: u32::from_ne_bytes(field(&record, 44)),
+            link: field(&record, 40..44),
+            info: field(&record, 44..48),
         })
     }
 
-    fn sections(&self, kind: u32) -> impl Iterator<Item = Section> {
+    fn sections(&self, kind: u64) -> impl Iterator<Item = Section> {
         (0..).map_while(|index| self.section(index)).filter(move |section| section.kind == kind)
     }
 
@@ -108,10 +111,10 @@ impl<'a, S: Source> ElfFile<'a, S> {
     /// Where its constants are.
     pub fn constants(&self) -> Option<Range<u64>> {
         const NAME: &[u8; 8] = b".rodata\0";
-        let names = self.section(u16::from_ne_bytes(field(&self.header, 62)).into())?.place.start;
+        let names = self.section(field(&self.header, 62..64))?.place.start;
         let has_the_name = |section: &Section| {
             let mut name = [0; NAME.len()];
-            self.source.read_at(names.saturating_add(section.name.into()), &mut name) && name == *NAME
+            self.source.read_at(names.saturating_add(section.name), &mut name) && name == *NAME
         };
         Some(self.sections(SHT_PROGBITS).find(has_the_name)?.place)
     }
@@ -206,7 +209,7 @@ impl<'a, S: Source> ElfFile<'a, S> {
         }
         self.scan(table, (SYMBOL_SIZE, 0), |_, piece| {
             for record in piece.chunks_exact(SYMBOL_SIZE) {
-                let name = u64::from(u32::from_ne_bytes(field(record, 0)));
+                let name = field(record, 0..4);
                 if !may_be_wanted[name as usize % may_be_wanted.len()] {
                     continue;
                 }
@@ -224,9 +227,54 @@ impl<'a, S: Source> ElfFile<'a, S> {
 
 impl Symbol {
     fn defined_by(record: &[u8]) -> Option<Self> {
-        let (binding, kind, section) = (record[4] >> 4, record[4] & 15, u16::from_ne_bytes(field(record, 6)));
-        let (value, size) = (u64::from_ne_bytes(field(record, 8)), u64::from_ne_bytes(field(record, 16)));
+        let (binding, kind, section) = (record[4] >> 4, record[4] & 15, field(record, 6..8));
+        let (value, size) = (field(record, 8..16), field(record, 16..24));
         let is_defined = matches!(kind, STT_FUNC | STT_OBJECT) && (1..SHN_LORESERVE).contains(&section) && size > 0;
         is_defined.then_some(Self { value, size, is_function: kind == STT_FUNC, is_local: binding == STB_LOCAL })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    struct Bytes(Vec<u8>);
+
+    impl Source for Bytes {
+        fn read_at(&self, offset: u64, buffer: &mut [u8]) -> bool {
+            let found = self.0.get(offset as usize..offset as usize + buffer.len());
+            found.map(|bytes| buffer.copy_from_slice(bytes)).is_some()
+        }
+    }
+
+    /// A file with these names, and a global function of 8 bytes for each offset of a name and address.
+    fn file_with(names: &[u8], symbols: &[(u32, u64)]) -> Bytes {
+        let mut table = Vec::new();
+        for (name, value) in symbols {
+            table.extend(name.to_le_bytes().into_iter().chain([16 | STT_FUNC, 0, 1, 0]));
+            table.extend([*value, 8].into_iter().flat_map(u64::to_le_bytes));
+        }
+        let mut headers = [0; 3 * 64];
+        let places = [(64 + 24, 192), (64 + 32, names.len()), (128 + 24, 192 + names.len()), (128 + 32, table.len())];
+        for (at, number) in [(40, 64), (60, 2), (128 + 4, SHT_SYMTAB as usize)].into_iter().chain(places) {
+            headers[at..at + 2].copy_from_slice(&(number as u16).to_le_bytes());
+        }
+        headers[..6].copy_from_slice(b"\x7FELF\x02\x01");
+        Bytes([&headers, names, &table].concat())
+    }
+
+    #[cfg(target_endian = "little")]
+    #[test]
+    fn a_symbol_is_found_only_if_it_has_one_definition() {
+        let addresses = |names: &[u8], symbols: &[(u32, u64)]| {
+            let found = ElfFile::open(file_with(names, symbols), &mut [0; 256])?.symbols("sq", ["sq_a", "sq_b"], "!sq");
+            Some(found?.map(|symbol| symbol.map(|symbol| symbol.value)))
+        };
+        assert_eq!(addresses(b"\0sq_a\0sq_b\0", &[(6, 1 << 40), (1, 70)]), Some([Some(70), Some(1 << 40)]));
+        assert_eq!(addresses(b"\0sq_a\0sq_b\0", &[(1, 70), (1, 70), (6, 80), (6, 90)]), Some([Some(70), None]));
+        assert_eq!(addresses(b"\0my_sq_a\0sq_bb\0", &[(1, 60), (4, 70), (9, 80)]), Some([Some(70), None]));
+        assert_eq!(addresses(b"\0sq_a\0!sq\0", &[(1, 70)]), None);
+        // Across the end of a piece.
+        assert_eq!(addresses(&[&[0; 254][..], b"sq_b\0"].concat(), &[(254, 70)]), Some([None, Some(70)]));
     }
 }

@@ -4,8 +4,9 @@
 //! leave the list then.
 
 use super::elf::Module;
-use super::weak::weak;
-use core::ffi::{CStr, c_char, c_int};
+use super::symbols::weak;
+use super::sys::{c_str, failed_with, keeping_errno};
+use core::ffi::{c_char, c_int};
 use core::ptr::NonNull;
 use core::slice;
 use libc::{Elf64_Ehdr, Elf64_Phdr, PT_DYNAMIC, PT_PHDR};
@@ -34,7 +35,7 @@ pub fn modules() -> impl Iterator<Item = Module> {
 }
 
 #[cfg(feature = "interpose")]
-fn fingerprint(dynamic: usize, path: &CStr) -> u64 {
+fn fingerprint(dynamic: usize, path: &core::ffi::CStr) -> u64 {
     path.to_bytes().iter().fold(dynamic as u64, |sum, &byte| sum.wrapping_mul(131).wrapping_add(byte.into()))
 }
 
@@ -42,7 +43,7 @@ fn fingerprint(dynamic: usize, path: &CStr) -> u64 {
 impl Module {
     /// Tells it from the other modules, and from another file that was loaded in its place.
     pub fn fingerprint(self) -> u64 {
-        fingerprint(self.segments(PT_DYNAMIC).next().map_or(0, |(range, _)| range.start), self.path)
+        fingerprint(self.segment(PT_DYNAMIC).start, self.path)
     }
 }
 
@@ -63,7 +64,7 @@ pub unsafe fn fingerprint_of(handle: *mut core::ffi::c_void) -> Option<u64> {
     // SAFETY: these two fields don't change while the module is open.
     let (dynamic, path) = (!link.is_null()).then(|| unsafe { ((*link).dynamic, (*link).path) })?;
     // SAFETY: null, or a C string that lasts as long as the module.
-    Some(fingerprint(dynamic, if path.is_null() { c"" } else { unsafe { CStr::from_ptr(path) } }))
+    Some(fingerprint(dynamic, unsafe { c_str(path) }.unwrap_or_default()))
 }
 
 /// A static program may have no list.
@@ -81,7 +82,7 @@ fn program(link: Option<&Link>) -> Module {
 /// One whose headers are not at its start, as they nearly always are, is shown without segments.
 fn library(index: usize, link: &Link) -> Module {
     // SAFETY: null, or a C string that lasts as long as the module.
-    let path = if link.path.is_null() { c"" } else { unsafe { CStr::from_ptr(link.path) } };
+    let path = unsafe { c_str(link.path) }.unwrap_or_default();
     let module = Module { index, bias: link.bias, headers: headers_at(link.bias).unwrap_or(&[]), path };
     let is_that_one = module.segments(PT_DYNAMIC).any(|(range, _)| range.start == link.dynamic);
     if is_that_one { module } else { Module { headers: &[], ..module } }
@@ -107,9 +108,9 @@ fn headers_at(start: usize) -> Option<&'static [Elf64_Phdr]> {
 pub fn is_readable(address: usize) -> bool {
     const UNLIKELY: u32 = 0x5EED_F00D;
     let (wait, no_time) = (libc::FUTEX_WAIT | libc::FUTEX_PRIVATE_FLAG, libc::timespec { tv_sec: 0, tv_nsec: 0 });
-    super::errno::keeping_errno(|| {
+    keeping_errno(|| {
         // SAFETY: the kernel only reads the word, and returns at once whatever it holds.
         let result = unsafe { libc::syscall(libc::SYS_futex, address, wait, UNLIKELY, &raw const no_time) };
-        result == 0 || std::io::Error::last_os_error().raw_os_error() != Some(libc::EFAULT)
+        result == 0 || !failed_with(libc::EFAULT)
     })
 }

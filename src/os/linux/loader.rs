@@ -5,12 +5,12 @@
 //! [`finished_modules`], [`with_held`] or [`Frame`].
 
 pub use super::elf::Module;
-pub use super::library::backtrace;
 use super::link_map;
 pub use super::link_map::is_readable;
-pub(crate) use super::weak::weak;
+pub(crate) use super::symbols::weak;
+use super::sys::c_str;
 #[cfg(feature = "interpose")]
-pub use super::{elf_file::Symbol, imports::Import, rebind::Rebinder};
+pub use super::{elf::Import, elf_file::Symbol, lookups::hear_lookups, rebind::Rebinder};
 use crate::os::lock::{ForkLock, ReentrantLock};
 use core::ffi::{CStr, c_char, c_int, c_void};
 use core::ptr::{self, NonNull};
@@ -18,15 +18,19 @@ use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::Relaxed;
 use core::{fmt, mem, slice};
 
-/// A forked child inherits the lock that `dl_iterate_phdr` takes, so walks are kept apart from forks.
-static WALKING: ReentrantLock = ReentrantLock::new();
+struct Walks {
+    /// A forked child inherits the lock that `dl_iterate_phdr` takes, so walks are kept apart from forks.
+    lock: ReentrantLock,
+    /// Whether a thread that is gone may hold the loader's lock for ever.
+    may_deadlock: AtomicBool,
+}
 
-static MAY_BE_LOCKED_FOR_EVER: AtomicBool = AtomicBool::new(false);
+static WALKS: Walks = Walks { lock: ReentrantLock::new(), may_deadlock: AtomicBool::new(false) };
 
 /// For the child of a fork. If another thread of the parent was walking the modules, glibc's lock stays taken.
 pub fn note_fork() {
-    if cfg!(target_env = "gnu") && !super::thread::is_the_only_thread() {
-        MAY_BE_LOCKED_FOR_EVER.store(true, Relaxed);
+    if cfg!(target_env = "gnu") && super::thread::may_have_others() {
+        WALKS.may_deadlock.store(true, Relaxed);
     }
 }
 
@@ -34,11 +38,11 @@ pub fn note_fork() {
 #[cfg(feature = "interpose")]
 #[inline(always)]
 pub fn note_load() {
-    MAY_BE_LOCKED_FOR_EVER.store(false, Relaxed);
+    WALKS.may_deadlock.store(false, Relaxed);
 }
 
 pub fn fork_lock() -> &'static dyn ForkLock {
-    WALKING.fork_lock()
+    WALKS.lock.fork_lock()
 }
 
 /// Calls `visit` for each module until it returns true.
@@ -48,12 +52,12 @@ fn iterate(mut visit: &mut dyn FnMut(&libc::dl_phdr_info) -> bool) {
         unsafe { (*visit.cast::<&mut dyn FnMut(&libc::dl_phdr_info) -> bool>())(&*info) }.into()
     }
     // SAFETY: `visit` outlives the call.
-    WALKING.with(|| unsafe { libc::dl_iterate_phdr(Some(step), (&raw mut visit).cast()) });
+    WALKS.lock.with(|| unsafe { libc::dl_iterate_phdr(Some(step), (&raw mut visit).cast()) });
 }
 
 /// The first module, in load order, that is wanted. No module is unloaded meanwhile; walks may nest.
 pub fn walk(is_wanted: &mut dyn FnMut(Module) -> bool) -> Option<Module> {
-    if MAY_BE_LOCKED_FOR_EVER.load(Relaxed) {
+    if WALKS.may_deadlock.load(Relaxed) {
         return link_map::modules().find(|&module| is_wanted(module));
     }
     let (mut found, mut index) = (None, 0);
@@ -62,9 +66,9 @@ pub fn walk(is_wanted: &mut dyn FnMut(Module) -> bool) -> Option<Module> {
         // SAFETY: the record describes this many headers, which last as long as the module.
         let headers = if start.is_null() { &[] } else { unsafe { slice::from_raw_parts(start, count) } };
         // SAFETY: null, or a C string that lasts as long as the module.
-        let path = if info.dlpi_name.is_null() { c"" } else { unsafe { CStr::from_ptr(info.dlpi_name) } };
-        found =
-            Some(Module { index, bias: info.dlpi_addr as usize, headers, path }).filter(|&module| is_wanted(module));
+        let path = unsafe { c_str(info.dlpi_name) }.unwrap_or_default();
+        let module = Module { index, bias: info.dlpi_addr as usize, headers, path };
+        found = is_wanted(module).then_some(module);
         index += 1;
         found.is_some()
     });
@@ -78,7 +82,7 @@ pub fn module_at(address: usize) -> Option<Module> {
 /// A number that changes whenever a module is loaded or unloaded.
 #[cfg(feature = "interpose")]
 pub fn generation() -> u64 {
-    if MAY_BE_LOCKED_FOR_EVER.load(Relaxed) {
+    if WALKS.may_deadlock.load(Relaxed) {
         let mix = |sum: u64, module: Module| sum.wrapping_mul(31).wrapping_add(module.bias as u64);
         return link_map::modules().fold(1, mix);
     }
@@ -96,10 +100,7 @@ pub fn generation() -> u64 {
 pub fn finished_modules() -> (usize, u64) {
     loop {
         let (before, mut count) = (generation(), 0);
-        walk(&mut |_| {
-            count += 1;
-            false
-        });
+        crate::os::loader::for_each(|_| count += 1);
         // It waits for any load under way on another thread.
         global_symbol(c"malloc");
         if generation() == before {
@@ -108,30 +109,35 @@ pub fn finished_modules() -> (usize, u64) {
     }
 }
 
+/// Takes a reference to a module that is loaded.
+fn open_again(path: &CStr) -> Option<NonNull<c_void>> {
+    // SAFETY: the path is a C string, and RTLD_NOLOAD loads nothing new.
+    checked(unsafe { libc::dlopen(path.as_ptr(), libc::RTLD_LAZY | libc::RTLD_NOLOAD) })
+}
+
 /// Makes `dlclose` leave a module in place. glibc runs any constructors of it and its dependencies that
 /// are still to come.
 pub fn pin(module: Module) {
     if module.index > 0 {
-        // SAFETY: RTLD_NOLOAD loads nothing new, and the handle is never closed.
-        checked(unsafe { libc::dlopen(module.path.as_ptr(), libc::RTLD_LAZY | libc::RTLD_NOLOAD) });
+        open_again(module.path);
     }
 }
 
 /// Finds the first module that is wanted, and runs `work` on it while no other thread can unload it. Returns its place.
 #[cfg(feature = "interpose")]
 pub fn with_held(is_wanted: impl Fn(Module) -> bool, work: impl Fn(Module)) -> Option<usize> {
-    let mut copy = [0_u8; 1024];
+    let mut path = crate::text::Text::<1024>::EMPTY;
     let Module { index, bias, .. } = walk(&mut |module| {
-        let (is_it, path) = (is_wanted(module), module.path());
-        if is_it && path.len() < copy.len() {
-            copy[..path.len()].copy_from_slice(path);
+        let is_it = is_wanted(module);
+        if is_it {
+            _ = path.push(module.path());
         }
         is_it
     })?;
-    // SAFETY: the copy ends in a NUL, and RTLD_NOLOAD loads nothing new.
-    if let Some(handle) = checked(unsafe { libc::dlopen(copy.as_ptr().cast(), libc::RTLD_LAZY | libc::RTLD_NOLOAD) }) {
-        let path = CStr::from_bytes_until_nul(&copy).unwrap_or_default().to_bytes();
-        walk(&mut |module| module.bias == bias && module.path() == path).into_iter().for_each(work);
+    if let Some(handle) = open_again(path.as_c_str()) {
+        if let Some(module) = walk(&mut |module| module.bias == bias && *module.path() == *path) {
+            work(module);
+        }
         // SAFETY: opened above.
         unsafe { libc::dlclose(handle.as_ptr()) };
     }
@@ -173,6 +179,35 @@ fn checked(result: *mut c_void) -> Option<NonNull<c_void>> {
     NonNull::new(result)
 }
 
+/// Fills `frames` with return addresses, innermost first, and leaves the rest as it is.
+#[cfg(target_env = "gnu")]
+pub fn backtrace(frames: &mut [usize]) {
+    // SAFETY: `frames` has room for this many pointers.
+    unsafe { libc::backtrace(frames.as_mut_ptr().cast(), frames.len() as c_int) };
+}
+
+/// musl has no such function, but std links an unwinder.
+#[cfg(target_env = "musl")]
+pub fn backtrace(frames: &mut [usize]) {
+    const GO_ON: c_int = 0;
+    const END_OF_STACK: c_int = 5;
+    unsafe extern "C" {
+        fn _Unwind_Backtrace(step: unsafe extern "C" fn(*mut c_void, *mut c_void) -> c_int, data: *mut c_void)
+        -> c_int;
+        fn _Unwind_GetIP(context: *mut c_void) -> usize;
+    }
+    unsafe extern "C" fn step(context: *mut c_void, places: *mut c_void) -> c_int {
+        // SAFETY: the unwinder passes a frame's context, and the pointer that it was given below.
+        let (address, places) = unsafe { (_Unwind_GetIP(context), &mut *places.cast::<slice::IterMut<'_, usize>>()) };
+        let Some(place) = places.next() else { return END_OF_STACK };
+        *place = address;
+        GO_ON
+    }
+    let mut places = frames.iter_mut();
+    // SAFETY: `places` outlives the call.
+    unsafe { _Unwind_Backtrace(step, (&raw mut places).cast()) };
+}
+
 /// Prints a return address as `function (file+offset)`, the offset being one for `addr2line`.
 pub struct Frame(pub usize);
 
@@ -185,11 +220,9 @@ impl fmt::Display for Frame {
         if unsafe { libc::dladdr(ptr::without_provenance(call), &mut info) } == 0 {
             return write!(out, "{call:#x}");
         }
-        let text = |name: *const c_char| {
-            // SAFETY: `dladdr` gives NULL or a string inside a loaded module.
-            NonNull::new(name.cast_mut()).and_then(|name| unsafe { CStr::from_ptr(name.as_ptr()) }.to_str().ok())
-        };
-        let (function, file) = (text(info.dli_sname).unwrap_or("?"), text(info.dli_fname).unwrap_or("?"));
+        // SAFETY: `dladdr` gives NULL or a string inside a loaded module.
+        let text = |name: *const c_char| unsafe { c_str(name) }.and_then(|name| name.to_str().ok()).unwrap_or("?");
+        let (function, file) = (text(info.dli_sname), text(info.dli_fname));
         write!(out, "{function} ({file}+{:#x})", call - info.dli_fbase.addr())
     }
 }

@@ -1,16 +1,14 @@
 //! Mappings and regions from the kernel.
 
-pub use super::arch::prefetch;
-use super::descriptor::Descriptor;
-use super::errno::keeping_errno;
+use super::sys::{keeping_errno, read_start};
+use crate::os::memory::HUGE_PAGE;
 use core::ffi::c_int;
 use core::ptr::{self, NonNull};
 use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::Relaxed;
 
-pub const REGION: usize = 64 << 20;
-/// The size and alignment of a transparent huge page, if pages are of 4 KiB.
-pub const HUGE_PAGE: usize = 2 << 20;
+pub(super) const READ_WRITE: c_int = libc::PROT_READ | libc::PROT_WRITE;
+const ANONYMOUS: c_int = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS;
 /// The libc crate has these only for some targets.
 const MADV_DONTNEED_LOCKED: c_int = 24;
 const MADV_COLLAPSE: c_int = 25;
@@ -24,23 +22,22 @@ fn mapped(address: *mut libc::c_void) -> Option<NonNull<u8>> {
     if address == libc::MAP_FAILED { None } else { NonNull::new(address.cast()) }
 }
 
-fn map_near(hint: usize, len: usize) -> Option<NonNull<u8>> {
-    let (access, kind) = (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANONYMOUS);
+/// A new mapping of a file's start, or with a descriptor of -1 of no file. The address is only a hint.
+pub(super) fn mmap(hint: usize, len: usize, access: c_int, kind: c_int, descriptor: c_int) -> Option<NonNull<u8>> {
+    debug_assert_eq!(kind & libc::MAP_FIXED, 0);
     // SAFETY: without MAP_FIXED, a new mapping overlaps nothing.
-    mapped(unsafe { libc::mmap(ptr::without_provenance_mut(hint), len, access, kind, -1, 0) })
+    mapped(unsafe { libc::mmap(ptr::without_provenance_mut(hint), len, access, kind, descriptor, 0) })
 }
 
 /// Maps `len` zeroed bytes.
 pub fn map(len: usize) -> Option<NonNull<u8>> {
-    map_near(0, len)
+    mmap(0, len, READ_WRITE, ANONYMOUS, -1)
 }
 
 /// Whether `ulimit -v` leaves less than 1 GiB. Trying needs no system call that the heap does not make anyway.
 pub fn is_address_space_scarce() -> bool {
     const AMPLE: usize = 1 << 30;
-    let kind = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
-    // SAFETY: without MAP_FIXED, a new mapping overlaps nothing.
-    let trial = mapped(keeping_errno(|| unsafe { libc::mmap(ptr::null_mut(), AMPLE, libc::PROT_NONE, kind, -1, 0) }));
+    let trial = keeping_errno(|| mmap(0, AMPLE, libc::PROT_NONE, ANONYMOUS | libc::MAP_NORESERVE, -1));
     let Some(start) = trial else { return true };
     // SAFETY: just mapped, and nobody else knows it.
     unsafe { unmap(start, AMPLE) };
@@ -53,6 +50,7 @@ pub fn is_address_space_scarce() -> bool {
 /// The rest costs nothing until [`grow_region`] asks for it, not even address space, which `ulimit -v`
 /// and `mlockall` would count. Huge pages are off until [`populate_huge`] asks for one.
 pub fn map_region(lead: usize, len: usize, size: usize) -> Option<NonNull<u8>> {
+    debug_assert!([lead, len, size].iter().all(|bytes| bytes.is_multiple_of(page_size())) && len <= size);
     let start = map_far_away(lead, len, size).or_else(|| map_and_cut(lead, len, size))?;
     // SAFETY: the new mapping, which has `lead + len` bytes; this advice changes no content.
     unsafe {
@@ -62,12 +60,13 @@ pub fn map_region(lead: usize, len: usize, size: usize) -> Option<NonNull<u8>> {
 }
 
 fn map_at(address: usize, len: usize) -> Option<NonNull<u8>> {
-    let start = map_near(address, len)?;
+    let start = mmap(address, len, READ_WRITE, ANONYMOUS, -1)?;
     if start.addr().get() != address {
         // SAFETY: just mapped, and nobody else knows it.
         unsafe { unmap(start, len) };
+        return None;
     }
-    (start.addr().get() == address).then_some(start)
+    Some(start)
 }
 
 /// Tries aligned addresses well below the kernel's own choice, where other mappings will not soon be in
@@ -101,6 +100,7 @@ fn map_and_cut(lead: usize, len: usize, size: usize) -> Option<NonNull<u8>> {
 
 /// Maps more of a region, from `len` to `new_len`. It fails if something else has taken those addresses.
 pub fn grow_region(base: NonNull<u8>, len: usize, new_len: usize) -> bool {
+    debug_assert!(len <= new_len);
     let more = keeping_errno(|| map_at(base.addr().get() + len, new_len - len));
     let Some(start) = more else { return false };
     // SAFETY: this advice changes no content.
@@ -125,6 +125,7 @@ pub unsafe fn unmap_region(base: NonNull<u8>, lead: usize, len: usize, _size: us
 /// # Safety
 /// The range is ours, starts on a page, and is never used again.
 pub unsafe fn unmap(start: NonNull<u8>, len: usize) {
+    debug_assert!(len == 0 || start.addr().get().is_multiple_of(page_size()));
     // SAFETY: the caller gives the range up.
     if len > 0 && keeping_errno(|| unsafe { libc::munmap(start.as_ptr().cast(), len) }) != 0 {
         // At the kernel's map limit a mapping cannot be split, but its memory can still go back.
@@ -140,11 +141,12 @@ pub unsafe fn unmap(start: NonNull<u8>, len: usize) {
 /// The part is the caller's, and nothing else points into it.
 pub unsafe fn detach(start: NonNull<u8>, len: usize, new_len: usize) -> Option<NonNull<u8>> {
     const MREMAP_DONTUNMAP: c_int = 4;
-    (start.addr().get().is_multiple_of(page_size()) && len.is_multiple_of(page_size())).then_some(())?;
+    let is_whole_pages = start.addr().get().is_multiple_of(page_size()) && len.is_multiple_of(page_size());
     // The move would undo `mlock` for all that is mapped with the part. Locked memory refuses this advice.
     // SAFETY: it is only a hint, about the caller's own page.
-    (keeping_errno(|| unsafe { libc::madvise(start.as_ptr().cast(), page_size(), libc::MADV_COLD) }) == 0)
-        .then_some(())?;
+    if !is_whole_pages || !unsafe { advise(start, page_size(), libc::MADV_COLD) } {
+        return None;
+    }
     let flags = libc::MREMAP_MAYMOVE | MREMAP_DONTUNMAP;
     // SAFETY: the caller owns the part. A raw call, because libc's passes no address with these flags.
     let moved = mapped(unsafe { libc::syscall(libc::SYS_mremap, start.as_ptr(), len, len, flags, 0_usize) } as *mut _)?;
@@ -199,6 +201,7 @@ pub fn populate(start: NonNull<u8>, len: usize) {
 
 /// Faults in the [`HUGE_PAGE`] at `start`, as a huge page if the kernel has one.
 pub fn populate_huge(start: NonNull<u8>) {
+    debug_assert!(start.addr().get().is_multiple_of(HUGE_PAGE));
     if huge_pages_are_that_size() {
         advise_as_huge(start, libc::MADV_POPULATE_WRITE)
     } else {
@@ -229,8 +232,8 @@ fn advise_as_huge(start: NonNull<u8>, advice: c_int) {
 
 /// Collapsing would override an administrator's "never".
 fn system_allows_huge_pages() -> bool {
-    let (path, mut text) = (c"/sys/kernel/mm/transparent_hugepage/enabled", [0_u8; 64]);
-    keeping_errno(|| Descriptor::open(path, libc::O_RDONLY).map(|file| file.read(&mut text)));
+    let mut buffer = [0; 64];
+    let text = read_start(c"/sys/kernel/mm/transparent_hugepage/enabled", &mut buffer);
     text.starts_with(b"[always]") || text.starts_with(b"always [madvise]")
 }
 
@@ -241,4 +244,38 @@ fn system_allows_huge_pages() -> bool {
 unsafe fn advise(start: NonNull<u8>, len: usize, advice: c_int) -> bool {
     // SAFETY: the caller's promise.
     keeping_errno(|| unsafe { libc::madvise(start.as_ptr().cast(), len, advice) }) == 0
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::os::memory::*;
+
+    #[test]
+    fn only_whole_pages_inside_a_range_are_discarded() {
+        let page = page_size();
+        for (offset, len, kept) in [(0, 3 * page, [0, 0, 0]), (1, 3 * page - 2, [1, 0, 1]), (1, page, [1, 1, 1])] {
+            let start = map(3 * page).unwrap();
+            // SAFETY: all of it is within that mapping.
+            unsafe {
+                start.write_bytes(1, 3 * page);
+                discard(start.add(offset), len);
+                assert_eq!([0, 1, 2].map(|index| start.add(index * page + 1).read()), kept);
+                unmap(start, 3 * page);
+            }
+        }
+    }
+
+    #[test]
+    fn both_ways_to_map_a_region_align_it_after_its_lead() {
+        let page = page_size();
+        for map in [super::map_far_away, super::map_and_cut] {
+            let start = map(page, 2 * page, REGION).unwrap();
+            assert_eq!((start.addr().get() + page) % REGION, 0);
+            // SAFETY: the lead and two pages are mapped.
+            unsafe {
+                start.write_bytes(1, 3 * page);
+                unmap(start, 3 * page);
+            }
+        }
+    }
 }

@@ -1,20 +1,21 @@
 //! Reads a loaded module's bytes from its file. Reading them where they are mapped would make them resident.
 
-use super::descriptor::Descriptor;
 use super::elf::Module;
 use super::elf_file::{BUFFER_SIZE, ElfFile, Source};
-use super::errno::keeping_errno;
+use super::sys::{Descriptor, keeping_errno, pread};
 use super::{memory, process};
 use core::ops::Range;
 use core::slice;
-use libc::{PT_LOAD, PT_NOTE};
+use libc::PT_NOTE;
 
 /// Up to this many bytes are cheaper to read where they are mapped.
 const SMALL: usize = 128 << 10;
+/// The path may lead to something else by now, such as a pipe.
+const FLAGS: libc::c_int = libc::O_RDONLY | libc::O_NONBLOCK | libc::O_NOCTTY;
 
 impl Source for Descriptor {
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> bool {
-        self.fill_from(offset, buffer)
+        pread(self.0, offset, buffer) == buffer.len() as i64
     }
 }
 
@@ -25,11 +26,10 @@ impl Module {
             let start = memory::map(BUFFER_SIZE)?;
             // SAFETY: just mapped, and used by nothing else.
             let buffer = unsafe { slice::from_raw_parts_mut(start.as_ptr(), BUFFER_SIZE) };
-            let programs = (self.index == 0).then(process::program_paths).into_iter().flatten();
+            let paths = if self.index == 0 { process::program_paths() } else { [Some(self.path), None, None] };
             let mut result = None;
-            for path in programs.chain((self.index > 0).then_some(self.path)) {
-                // The path may lead to something else by now, such as a pipe.
-                if let Some(descriptor) = Descriptor::open(path, libc::O_RDONLY | libc::O_NONBLOCK | libc::O_NOCTTY)
+            for path in paths.into_iter().flatten() {
+                if let Some(descriptor) = Descriptor::open(libc::AT_FDCWD, path, FLAGS)
                     && let Some(mut file) = ElfFile::open(descriptor, buffer)
                     && self.is_from(&mut file)
                 {
@@ -46,10 +46,8 @@ impl Module {
     fn is_from(self, file: &mut ElfFile<'_, Descriptor>) -> bool {
         // SAFETY: the headers are integers, with no padding.
         let headers = unsafe { slice::from_raw_parts(self.headers.as_ptr().cast(), size_of_val(self.headers)) };
-        file.has_at(file.segment_headers().start, headers)
-            && self
-                .segments(PT_NOTE)
-                .all(|(note, _)| self.bytes(note.clone()).is_none() || self.agrees_with(file, note))
+        let mut notes = self.segments(PT_NOTE).filter(|(note, _)| self.bytes(note.clone()).is_some());
+        file.has_at(file.segment_headers().start, headers) && notes.all(|(note, _)| self.agrees_with(file, note))
     }
 
     /// Whether the file has the very bytes that are mapped at these addresses, which nothing writes to.
@@ -65,7 +63,7 @@ impl Module {
     pub fn place_of(self, symbol: &super::elf_file::Symbol) -> Option<Range<usize>> {
         let start = self.bias.wrapping_add(symbol.value as usize);
         let place = start..start.checked_add(symbol.size as usize)?;
-        let (segment, header) = self.segments(PT_LOAD).find(|(segment, _)| segment.contains(&start))?;
+        let (segment, header) = self.segment_at(start)?;
         (place.end <= segment.end && (!symbol.is_function || header.p_flags & libc::PF_X != 0)).then_some(place)
     }
 
@@ -75,7 +73,7 @@ impl Module {
     }
 
     fn place_in_file(self, addresses: Range<usize>) -> Option<Range<u64>> {
-        let (segment, header) = self.segments(PT_LOAD).find(|(segment, _)| segment.contains(&addresses.start))?;
+        let (segment, header) = self.segment_at(addresses.start)?;
         let start = header.p_offset + (addresses.start - segment.start) as u64;
         Some(start..start + addresses.len() as u64)
     }

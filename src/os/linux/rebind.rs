@@ -1,14 +1,13 @@
 //! Changes which function a module's imports and symbols lead to.
 
-use super::elf::Module;
-use super::errno::keeping_errno;
-use super::imports::Import;
+use super::elf::{Import, Module};
 use super::memory;
+use super::sys::keeping_errno;
 use core::ffi::CStr;
 use core::ops::Range;
 use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::Release;
-use libc::{PF_W, PF_X, PROT_READ, PROT_WRITE, PT_GNU_RELRO, PT_LOAD};
+use libc::{PF_W, PF_X, PROT_READ, PROT_WRITE, PT_GNU_RELRO};
 
 /// Changes one module. What it has had to make writable is read-only again once it is dropped.
 pub struct Rebinder {
@@ -26,6 +25,7 @@ impl Rebinder {
     /// # Safety
     /// See above; and the import is this module's.
     pub unsafe fn rebind(&mut self, import: &Import, function: usize) -> bool {
+        debug_assert!(self.module.range().contains(&import.slot.addr()));
         // SAFETY: the caller's promise.
         unsafe { self.store(import.slot, function) }
     }
@@ -63,9 +63,10 @@ impl Rebinder {
 
     /// Returns false, with nothing changed, if the word cannot be made writable.
     unsafe fn store(&mut self, word: *mut usize, value: usize) -> bool {
+        debug_assert!(word.is_aligned());
         let size = memory::page_size();
         // Code that is writable even for a moment is against many security policies.
-        let segment = self.module.segments(PT_LOAD).find(|(range, _)| range.contains(&word.addr()));
+        let segment = self.module.segment_at(word.addr());
         let Some((range, header)) = segment.filter(|(_, header)| header.p_flags & PF_X == 0) else { return false };
         let sealed = match header.p_flags & PF_W {
             0 => Some(range.start / size * size..range.end.next_multiple_of(size)),

@@ -1,6 +1,6 @@
 //! A loader that knows of no module, and references that the linker has to resolve.
 
-use crate::os::lock::ForkLock;
+pub use crate::os::fallback::{fork_lock, note_fork};
 use core::convert::Infallible;
 use core::ffi::CStr;
 use core::ops::Range;
@@ -61,12 +61,6 @@ macro_rules! weak {
 }
 
 pub(crate) use weak;
-
-pub fn fork_lock() -> &'static dyn ForkLock {
-    &()
-}
-
-pub fn note_fork() {}
 
 pub fn is_readable(_address: usize) -> bool {
     false

@@ -1,13 +1,9 @@
 //! Mappings and regions from the system allocator, which maps blocks of these sizes lazily on most systems.
 
 pub use super::family::{discard_pages, page_size};
+pub use crate::os::fallback::{collapse, is_address_space_scarce, populate, populate_huge, remap, remap as detach};
 use core::ptr::NonNull;
 use std::alloc::{GlobalAlloc, Layout, System};
-
-/// A region takes twice its size in address space, of which 32 bits have little.
-pub const REGION: usize = if usize::BITS < 64 { 8 << 20 } else { 64 << 20 };
-/// There are no huge pages, so this is only the step in which a large heap grows.
-pub const HUGE_PAGE: usize = 2 << 20;
 
 fn layout(len: usize) -> Option<Layout> {
     Layout::from_size_align(len, 4096).ok().filter(|_| len > 0)
@@ -21,16 +17,10 @@ pub fn map(len: usize) -> Option<NonNull<u8>> {
 /// # Safety
 /// The range is a whole mapping, and is never used again.
 pub unsafe fn unmap(start: NonNull<u8>, len: usize) {
+    let Some(layout) = layout(len) else { return };
     // SAFETY: `map` allocated it with this layout.
-    layout(len).inspect(|&layout| unsafe { System.dealloc(start.as_ptr(), layout) });
+    unsafe { System.dealloc(start.as_ptr(), layout) }
 }
-
-/// An aligned block cannot be resized without a copy, which is left to the caller.
-pub unsafe fn remap(_start: NonNull<u8>, _len: usize, _new_len: usize) -> Option<NonNull<u8>> {
-    None
-}
-
-pub use remap as detach;
 
 /// A block cannot be split, so all of it goes.
 ///
@@ -68,14 +58,3 @@ pub unsafe fn unmap_region(base: NonNull<u8>, lead: usize, _len: usize, size: us
     // SAFETY: `map_region` left the block's address there.
     unsafe { unmap(base.sub(lead).cast::<NonNull<u8>>().sub(1).read(), lead + 2 * size) }
 }
-
-// These four are only ever hints.
-
-pub fn populate(_start: NonNull<u8>, _len: usize) {}
-
-pub fn populate_huge(_start: NonNull<u8>) {}
-
-pub fn collapse(_start: NonNull<u8>) {}
-
-#[inline(always)]
-pub fn prefetch(_address: *const u8) {}

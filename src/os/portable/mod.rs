@@ -3,33 +3,23 @@
 
 pub mod loader;
 pub mod memory;
-mod symbols;
 
 #[cfg_attr(unix, path = "unix.rs")]
 #[cfg_attr(not(unix), path = "other.rs")]
 mod family;
 
-pub use super::standard::{allowance, environment, figures_file, process};
-pub(super) use super::{constructor as sections, thread_local as tls};
+pub(crate) use super::fallback::at_load_and_exit;
+pub use super::fallback::{allowed_memory, environment, process, stats_file};
 
-/// With no help from the OS, both sides are fences.
-pub mod barrier {
-    pub use heavy as light;
-
-    pub fn has_heavy() -> bool {
-        true
-    }
-
-    pub fn register_if_cheap() {}
-
-    #[inline(always)]
-    pub fn heavy() {
-        core::sync::atomic::fence(core::sync::atomic::Ordering::SeqCst);
-    }
+/// None: stable Rust can define neither a weak nor a variadic function without assembly.
+#[doc(hidden)]
+#[macro_export]
+macro_rules! define_symbols {
+    ($($ignored:tt)*) => {};
 }
 
 pub mod clock {
-    pub use crate::os::standard::clock::nanos;
+    pub use crate::os::fallback::nanos;
 
     /// Milliseconds since some moment, which like a boot is long enough ago for 0 to mean "never".
     pub fn coarse_millis() -> u64 {
@@ -37,18 +27,21 @@ pub mod clock {
     }
 }
 
-/// It prints to whatever stderr is at the time, so there is nothing to prepare.
 pub mod stderr {
     pub use super::family::write;
-
-    pub fn remember() {}
-
-    pub fn keep_for_exit() {}
+    pub use crate::os::fallback::{keep_for_exit, remember};
 }
 
 pub mod thread {
     pub use super::family::{ExitHook, at_fork, cores, id};
+    pub use crate::os::barrier::full as heavy_barrier;
+    pub use crate::os::fallback::{may_have_others, register_if_cheap};
     use core::sync::atomic::AtomicU32;
+
+    /// With no help from the OS, both sides of the barrier are fences.
+    pub fn has_heavy_barrier() -> bool {
+        true
+    }
 
     /// std does not tell.
     pub fn stack() -> core::ops::Range<usize> {

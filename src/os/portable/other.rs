@@ -1,5 +1,6 @@
 //! What the portable layer does with std alone.
 
+pub use crate::os::fallback::at_fork;
 use core::cell::Cell;
 use core::ffi::c_void;
 use core::ptr::{self, NonNull};
@@ -11,8 +12,9 @@ struct Armed(Cell<Option<(OnExit, *mut c_void)>>);
 
 impl Drop for Armed {
     fn drop(&mut self) {
+        let Some((on_exit, argument)) = self.0.get() else { return };
         // SAFETY: the call that the hook was armed for.
-        self.0.get().inspect(|&(on_exit, argument)| unsafe { on_exit(argument) });
+        unsafe { on_exit(argument) }
     }
 }
 
@@ -35,9 +37,6 @@ impl ExitHook {
     }
 }
 
-/// There is no `fork`.
-pub fn at_fork(_prepare: unsafe extern "C" fn(), _parent: unsafe extern "C" fn(), _child: unsafe extern "C" fn()) {}
-
 /// Never 0, and unique among live threads.
 pub fn id() -> usize {
     IDENTITY.with(|byte| ptr::from_ref(byte).addr())
@@ -56,5 +55,5 @@ pub fn page_size() -> usize {
 pub unsafe fn discard_pages(_start: NonNull<u8>, _len: usize) {}
 
 pub fn write(text: &[u8]) {
-    let _ = std::io::stderr().write_all(text);
+    _ = std::io::stderr().write_all(text);
 }

@@ -1,28 +1,16 @@
 //! Mappings and regions from `VirtualAlloc`. A region is reserved whole, and committed as it grows.
 
-use super::last_error::keeping_last_error;
-use core::ffi::c_void;
+use super::keeping_last_error;
+pub use crate::os::fallback::{collapse, is_address_space_scarce, populate, populate_huge, remap, remap as detach};
 use core::ptr::{self, NonNull};
 use windows_sys::Win32::System::Memory::{
     MEM_COMMIT, MEM_DECOMMIT, MEM_RELEASE, MEM_RESERVE, MEM_RESET, PAGE_READWRITE, VirtualAlloc, VirtualFree,
     VirtualUnlock,
 };
 
-pub const REGION: usize = 64 << 20;
-/// There are no huge pages, so this is only the step in which a large heap grows.
-pub const HUGE_PAGE: usize = 2 << 20;
-
 /// It is the same on every Windows for x86-64.
 pub fn page_size() -> usize {
     4096
-}
-
-/// Starts to fetch a cache line. Any address will do, even null.
-#[inline(always)]
-pub fn prefetch(address: *const u8) {
-    use core::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-    // SAFETY: a prefetch never faults.
-    unsafe { _mm_prefetch::<_MM_HINT_T0>(address.cast()) }
 }
 
 /// `action` reserves or commits, and so changes no content.
@@ -34,8 +22,11 @@ fn allocate(start: *const u8, len: usize, action: u32) -> Option<NonNull<u8>> {
 /// # Safety
 /// The pages are ours, and are not used until they are committed again.
 unsafe fn decommit(start: NonNull<u8>, len: usize) {
-    // SAFETY: the caller's promise. A length of 0 would stand for the whole reservation.
-    (len > 0).then(|| keeping_last_error(|| unsafe { VirtualFree(start.as_ptr().cast(), len, MEM_DECOMMIT) }));
+    // A length of 0 would stand for the whole reservation.
+    if len > 0 {
+        // SAFETY: the caller's promise.
+        keeping_last_error(|| unsafe { VirtualFree(start.as_ptr().cast(), len, MEM_DECOMMIT) });
+    }
 }
 
 pub fn map(len: usize) -> Option<NonNull<u8>> {
@@ -48,13 +39,6 @@ pub unsafe fn unmap(start: NonNull<u8>, _len: usize) {
     // SAFETY: the caller's promise.
     keeping_last_error(|| unsafe { VirtualFree(start.as_ptr().cast(), 0, MEM_RELEASE) });
 }
-
-/// Windows cannot move a mapping, so the copy is left to the caller.
-pub unsafe fn remap(_start: NonNull<u8>, _len: usize, _new_len: usize) -> Option<NonNull<u8>> {
-    None
-}
-
-pub use remap as detach;
 
 /// Cuts a mapping down to one page, and returns that.
 ///
@@ -107,18 +91,10 @@ pub unsafe fn unmap_region(base: NonNull<u8>, lead: usize, _len: usize, _size: u
 /// # Safety
 /// These are whole pages of ours, whose content is not needed.
 pub unsafe fn discard_pages(start: NonNull<u8>, len: usize) {
-    let start: *const c_void = start.as_ptr().cast();
+    let start = start.as_ptr().cast();
     // SAFETY: the caller's promise. Unlocking pages that are not locked is the documented way to evict them.
     keeping_last_error(|| unsafe {
         VirtualAlloc(start, len, MEM_RESET, PAGE_READWRITE);
         VirtualUnlock(start, len);
     });
 }
-
-// These three are only ever hints. Large pages need a privilege, and can never be given back in part.
-
-pub fn populate(_start: NonNull<u8>, _len: usize) {}
-
-pub fn populate_huge(_start: NonNull<u8>) {}
-
-pub fn collapse(_start: NonNull<u8>) {}

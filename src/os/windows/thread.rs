@@ -1,6 +1,8 @@
-//! Threads: their identity, their exit, and waiting for them.
+//! Threads: their identity, their exit, waiting for them, and the heavy barrier.
 
-use super::last_error::keeping_last_error;
+use super::keeping_last_error;
+use super::loader::Module;
+pub use crate::os::fallback::{at_fork, may_have_others, register_if_cheap};
 use core::ffi::c_void;
 use core::sync::atomic::Ordering::Relaxed;
 use core::sync::atomic::{AtomicBool, AtomicU32};
@@ -8,9 +10,9 @@ use std::sync::OnceLock;
 use windows_sys::Win32::Foundation::STATUS_THREAD_IS_TERMINATING;
 use windows_sys::Win32::System::SystemServices::{DLL_PROCESS_DETACH, DLL_THREAD_DETACH};
 use windows_sys::Win32::System::Threading::{
-    ALL_PROCESSOR_GROUPS, GetActiveProcessorCount, GetCurrentProcess, GetCurrentThreadId, GetCurrentThreadStackLimits,
-    INFINITE, Sleep, TLS_OUT_OF_INDEXES, TerminateProcess, TlsAlloc, TlsGetValue, TlsSetValue, WaitOnAddress,
-    WakeByAddressSingle,
+    ALL_PROCESSOR_GROUPS, FlushProcessWriteBuffers, GetActiveProcessorCount, GetCurrentProcess, GetCurrentThreadId,
+    GetCurrentThreadStackLimits, INFINITE, Sleep, TLS_OUT_OF_INDEXES, TerminateProcess, TlsAlloc, TlsGetValue,
+    TlsSetValue, WaitOnAddress, WakeByAddressSingle,
 };
 
 /// Never 0, and unique among live threads.
@@ -53,8 +55,10 @@ extern "system" fn on_event(_module: *mut c_void, event: u32, _: *mut c_void) {
     } else if let (DLL_THREAD_DETACH, Some(hook)) = (event, HOOK.get()) {
         // SAFETY: the slot is never freed.
         let argument = unsafe { TlsGetValue(hook.slot) };
-        // SAFETY: the call that the hook was armed for.
-        (!argument.is_null()).then(|| unsafe { (hook.on_exit)(argument) });
+        if !argument.is_null() {
+            // SAFETY: the call that the hook was armed for.
+            unsafe { (hook.on_exit)(argument) };
+        }
     }
 }
 
@@ -104,5 +108,14 @@ pub fn wake_one(word: &AtomicU32) {
     unsafe { WakeByAddressSingle(word.as_ptr().cast()) }
 }
 
-/// There is no `fork`.
-pub fn at_fork(_prepare: unsafe extern "C" fn(), _parent: unsafe extern "C" fn(), _child: unsafe extern "C" fn()) {}
+/// In Wine `FlushProcessWriteBuffers` may do nothing and still succeed, and no caller can tell.
+pub fn has_heavy_barrier() -> bool {
+    // SAFETY: a terminated string, and ntdll is never unloaded.
+    let ntdll = unsafe { Module::named(windows_sys::w!("ntdll.dll")) };
+    ntdll.is_some_and(|ntdll| ntdll.symbol(c"wine_get_version").is_none())
+}
+
+pub fn heavy_barrier() {
+    // SAFETY: no preconditions.
+    unsafe { FlushProcessWriteBuffers() }
+}

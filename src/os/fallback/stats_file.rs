@@ -1,10 +1,10 @@
-//! The file by the standard library alone. Unlike on Linux, it may use Rust's allocator for the path, and nothing
+//! The stats file by the standard library alone. Unlike on Linux, it may use Rust's allocator for the path, and nothing
 //! guards against a limit on the size of files.
 //!
 //! A Unix program may close our descriptor and reuse its number, so there the one that is kept only holds the
 //! lock, and each write opens the file anew.
 
-use crate::os::file_failure::Failure;
+use crate::os::stats_file::Failure;
 use core::ffi::CStr;
 use core::mem::ManuallyDrop;
 use std::fs::{self, File, OpenOptions};
@@ -23,13 +23,13 @@ impl From<io::Error> for Failure {
 /// A device, an inode, and when that was made, since a deleted file's inode may be the next one's.
 type Identity = (u64, u64, Option<SystemTime>);
 
-pub struct FiguresFile {
+pub struct StatsFile {
     /// Not closed if the program has closed it already and reused its number.
     file: ManuallyDrop<File>,
     identity: Option<Identity>,
 }
 
-impl FiguresFile {
+impl StatsFile {
     /// Puts `content` at the start of the file. An existing file is taken only if it is a plain file, and starts
     /// with bytes that `is_ours` accepts. If it has any, `move_away` may first rename it.
     pub fn claim(
@@ -92,7 +92,7 @@ fn open_locked(path: &CStr, is_ours: fn(&[u8]) -> bool) -> Result<File, Failure>
     Ok(file)
 }
 
-/// Whether `path` names nothing, or a file that [`FiguresFile::claim`] could take.
+/// Whether `path` names nothing, or a file that [`StatsFile::claim`] could take.
 pub fn is_replaceable(path: &CStr, is_ours: fn(&[u8]) -> bool) -> bool {
     text_of(path).is_ok_and(|text| fs::symlink_metadata(text).is_err() || open_locked(path, is_ours).is_ok())
 }
@@ -107,7 +107,7 @@ pub fn rename(from: &CStr, to: &CStr) -> bool {
     matches!((text_of(from), text_of(to)), (Ok(from), Ok(to)) if fs::rename(from, to).is_ok())
 }
 
-impl Drop for FiguresFile {
+impl Drop for StatsFile {
     fn drop(&mut self) {
         if self.is_still_ours() {
             // SAFETY: dropped here only, once.

@@ -1,9 +1,10 @@
-//! What can go wrong with the file, in words for the warning.
+//! A small file that this process keeps for life, and rewrites in place.
 
+pub use super::platform::stats_file::*;
 use core::fmt::{self, Display};
 use std::io::ErrorKind;
 
-/// Why a file was not taken or not written.
+/// Why a file was not taken or not written. It prints as the end of a warning.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Failure {
     /// Another running process has it.

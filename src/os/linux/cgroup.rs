@@ -1,27 +1,26 @@
-//! The memory limits of the process's cgroups, in versions 1 and 2.
+//! The memory limits of the process's cgroups, in versions 1 and 2. Nothing here allocates.
 //!
 //! `/proc/self/cgroup` gives the process's path in each hierarchy, and `/proc/self/mountinfo` says which part
 //! of a hierarchy can be seen where. A limit on any ancestor binds too, so each folder on the way is read.
 
-use super::reading::Folder;
-use core::ffi::CStr;
+use super::sys::{Descriptor, filled_by, keeping_errno};
+use crate::text::Text;
+use core::ffi::{CStr, c_int};
+
+/// How much memory the process may use: the lowest limit of its cgroups, or else all that the machine has.
+pub fn allowed_memory() -> Option<u64> {
+    keeping_errno(|| {
+        let limit = open_folder(libc::AT_FDCWD, b"/").and_then(|root| lowest_limit(&root));
+        // SAFETY: a `sysinfo` is all integers.
+        let machine = unsafe { filled_by(|facts| libc::sysinfo(facts)) };
+        lower(limit, machine.map(|facts| facts.totalram.saturating_mul(facts.mem_unit.into())))
+    })
+}
 
 #[derive(Clone, Copy, PartialEq)]
 enum Version {
     One,
     Two,
-}
-
-impl Version {
-    /// Each file that may hold a limit, and the label of that line.
-    fn limit_files(self) -> [(&'static CStr, &'static [u8]); 2] {
-        match self {
-            // The second also covers the ancestors that a container can't see.
-            Self::One => [(c"memory.limit_in_bytes", b""), (c"memory.stat", b"hierarchical_memory_limit ")],
-            // Above the second the process is throttled, and above the first it is killed.
-            Self::Two => [(c"memory.max", b""), (c"memory.high", b"")],
-        }
-    }
 }
 
 /// Where a hierarchy, from the cgroup `top` down, is mounted.
@@ -32,11 +31,11 @@ struct Mount<'a> {
 }
 
 /// `root` is the root of the file system. Version 1 shows "no limit" as a huge number, which is passed on.
-pub fn lowest_limit(root: &Folder) -> Option<u64> {
+fn lowest_limit(root: &Descriptor) -> Option<u64> {
     let mut lowest = None;
-    root.for_each_line(c"proc/self/cgroup", &mut [0; 2048], |line| {
+    for_each_line(root, c"proc/self/cgroup", &mut [0; 2048], |line| {
         let Some((version, path)) = membership(line) else { return };
-        root.for_each_line(c"proc/self/mountinfo", &mut [0; 3072], |line| {
+        for_each_line(root, c"proc/self/mountinfo", &mut [0; 3072], |line| {
             if let Some(mount) = mount(line).filter(|mount| mount.version == version) {
                 lowest = lower(lowest, lowest_on_path(root, &mount, path));
             }
@@ -96,19 +95,19 @@ fn names_in(path: &[u8]) -> impl Iterator<Item = &[u8]> {
     path.split(|&byte| byte == b'/').filter(|name| !name.is_empty())
 }
 
-fn lowest_on_path(root: &Folder, mount: &Mount<'_>, path: &[u8]) -> Option<u64> {
+fn lowest_on_path(root: &Descriptor, mount: &Mount<'_>, path: &[u8]) -> Option<u64> {
     let mut below_top = names_in(path).peekable();
     // A path starts with `..` if the process was moved out of its cgroup namespace.
     if !names_in(mount.top).all(|name| below_top.next() == Some(name)) || below_top.peek() == Some(&&b".."[..]) {
         return None;
     }
-    let mut folder = root.child(b".")?;
+    let mut folder = open_folder(root.0, b".")?;
     for name in names_in(mount.point) {
-        folder = folder.child(name)?;
+        folder = open_folder(folder.0, name)?;
     }
     let mut lowest = limit_in(&folder, mount.version);
     for name in below_top {
-        let Some(child) = folder.child(name) else { break };
+        let Some(child) = open_folder(folder.0, name) else { break };
         folder = child;
         lowest = lower(lowest, limit_in(&folder, mount.version));
     }
@@ -116,21 +115,59 @@ fn lowest_on_path(root: &Folder, mount: &Mount<'_>, path: &[u8]) -> Option<u64> 
 }
 
 /// Version 2 shows "no limit" as `max`, which is no number.
-fn limit_in(folder: &Folder, version: Version) -> Option<u64> {
+fn limit_in(folder: &Descriptor, version: Version) -> Option<u64> {
+    // Each file that may hold a limit, and the label of that line.
+    let files = match version {
+        // The second also covers the ancestors that a container can't see.
+        Version::One => [(c"memory.limit_in_bytes", ""), (c"memory.stat", "hierarchical_memory_limit ")],
+        // Above the second the process is throttled, and above the first it is killed.
+        Version::Two => [(c"memory.max", ""), (c"memory.high", "")],
+    };
     let mut lowest = None;
-    for (file, label) in version.limit_files() {
-        folder.for_each_line(file, &mut [0; 256], |line| {
-            let number = line.strip_prefix(label).and_then(|digits| str::from_utf8(digits).ok()?.parse().ok());
+    for (file, label) in files {
+        for_each_line(folder, file, &mut [0; 256], |line| {
+            let number = str::from_utf8(line).ok().and_then(|line| line.strip_prefix(label)?.parse().ok());
             lowest = lower(lowest, number);
         });
     }
     lowest
 }
 
+fn open_folder(parent: c_int, name: &[u8]) -> Option<Descriptor> {
+    let mut with_nul = Text::<256>::EMPTY;
+    with_nul.push(name).ok()?;
+    Descriptor::open(parent, with_nul.as_c_str(), libc::O_PATH | libc::O_DIRECTORY)
+}
+
+/// Shows `visit` each line of a file, but those that are too long for `buffer`. A missing file has none.
+fn for_each_line(folder: &Descriptor, path: &CStr, buffer: &mut [u8], mut visit: impl FnMut(&mut [u8])) {
+    let Some(file) = Descriptor::open(folder.0, path, libc::O_RDONLY) else { return };
+    let (mut filled, mut is_too_long) = (0, false);
+    loop {
+        let count = file.read(&mut buffer[filled..]);
+        if count == 0 {
+            if filled > 0 && !is_too_long {
+                visit(&mut buffer[..filled]);
+            }
+            return;
+        }
+        filled += count;
+        while let Some(end) = memchr::memchr(b'\n', &buffer[..filled]) {
+            if !is_too_long {
+                visit(&mut buffer[..end]);
+            }
+            buffer.copy_within(end + 1..filled, 0);
+            (filled, is_too_long) = (filled - end - 1, false);
+        }
+        if filled == buffer.len() {
+            (filled, is_too_long) = (0, true);
+        }
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
-    use std::ffi::CString;
     use std::{env, fs, process, thread};
 
     const V2: &str = "35 24 0:30 / /cg rw,nosuid shared:9 master:1 - cgroup2 cgroup2 rw,nsdelegate\n";
@@ -144,7 +181,7 @@ mod tests {
             fs::create_dir_all(path.parent().unwrap()).unwrap();
             fs::write(path, text).unwrap();
         }
-        let limit = lowest_limit(&Folder::at(&CString::new(tree.to_str().unwrap()).unwrap()).unwrap());
+        let limit = lowest_limit(&open_folder(libc::AT_FDCWD, tree.to_str().unwrap().as_bytes()).unwrap());
         fs::remove_dir_all(tree).unwrap();
         limit
     }
