@@ -98,8 +98,8 @@ impl Cache {
         taken
     }
 
-    fn seize(&self, most: usize) -> usize {
-        self.claiming(|| self.lock.try_seize().map_or(0, |_seized| self.drop_pages(most)))
+    fn reclaim(&self, most: usize) -> usize {
+        self.claiming(|| self.lock.try_lock().map_or(0, |_guard| self.drop_pages(most)))
     }
 }
 
@@ -113,9 +113,9 @@ fn a_reclaimer_and_the_user_are_never_inside_together() {
     sync::check(|| {
         let cache = Cache::with(0);
         let user = spawn(&cache, |cache| cache.add_a_page() + cache.add_a_page());
-        let taken = cache.seize(9) + cache.seize(9);
+        let taken = cache.reclaim(9) + cache.reclaim(9);
         user.join().unwrap();
-        assert_eq!(cache.seize(9), 2 - taken, "an idle cache can always be seized");
+        assert_eq!(cache.reclaim(9), 2 - taken, "an idle cache can always be locked");
     });
 }
 
@@ -125,9 +125,9 @@ fn a_reclaimer_does_not_wait_for_a_user_that_is_stopped() {
     sync::check(|| {
         let cache = Cache::with(2);
         let user = spawn(&cache, |cache| std::mem::forget(cache.lock.enter()));
-        let taken = cache.seize(1);
+        let taken = cache.reclaim(1);
         user.join().unwrap();
-        assert!(taken <= 1 && cache.seize(1) == 0);
+        assert!(taken <= 1 && cache.reclaim(1) == 0);
     });
 }
 
@@ -139,7 +139,7 @@ fn a_request_is_either_withdrawn_or_answered() {
         let answer = cache.claiming(|| {
             // SAFETY: this is the one reclaimer.
             assert!(unsafe { cache.mailbox.post(2) });
-            cache.lock.ring();
+            cache.lock.revoke();
             if cache.mailbox.withdraw() {
                 return 0;
             }
@@ -152,7 +152,7 @@ fn a_request_is_either_withdrawn_or_answered() {
             }
         });
         assert_eq!(user.join().unwrap(), answer);
-        assert_eq!(cache.seize(9), 6 - answer);
+        assert_eq!(cache.reclaim(9), 6 - answer);
     });
 }
 
@@ -162,11 +162,11 @@ fn a_request_that_is_left_is_served_once_beside_the_next_reclaimer() {
         let cache = Cache::with(5);
         // SAFETY: no other thread has started.
         assert!(unsafe { cache.mailbox.post(2) });
-        cache.lock.ring();
+        cache.lock.revoke();
         let user = spawn(&cache, Cache::add_a_page);
-        let taken = cache.seize(1);
+        let taken = cache.reclaim(1);
         assert_eq!(user.join().unwrap(), 2);
-        assert_eq!(cache.seize(9), 4 - taken);
+        assert_eq!(cache.reclaim(9), 4 - taken);
     });
 }
 
@@ -174,8 +174,8 @@ fn a_request_that_is_left_is_served_once_beside_the_next_reclaimer() {
 fn a_cache_that_closes_among_reclaimers_is_freed_once_and_last() {
     sync::check(|| {
         let cache = Cache::with(2);
-        let (user, other) = (spawn(&cache, Cache::close), spawn(&cache, |cache| cache.seize(1)));
-        cache.seize(1);
+        let (user, other) = (spawn(&cache, Cache::close), spawn(&cache, |cache| cache.reclaim(1)));
+        cache.reclaim(1);
         user.join().unwrap();
         other.join().unwrap();
         // SAFETY: the other threads have ended.

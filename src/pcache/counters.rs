@@ -3,37 +3,28 @@
 use crate::account::ledger::{DOMAINS, Domain};
 use crate::os::sync::{AtomicI64, AtomicU64};
 use crate::os::thread;
+use core::mem;
 use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::Relaxed;
 
+struct PageCounters {
+    shards: [Shard; 16],
+    overflows: [Overflow; DOMAINS],
+    /// The pages that were evicted at a reclaimer's request.
+    pages_taken: AtomicU64,
+}
+
+// SAFETY: it holds only atomic numbers.
+static COUNTERS: PageCounters = unsafe { mem::zeroed() };
+
 /// Threads mostly count in different ones of these, so that they do not fight over a cache line.
 #[repr(align(64))]
-struct Counters {
+struct Shard {
     bytes: AtomicI64,
     hits: AtomicU64,
     misses: AtomicU64,
     rereads: AtomicU64,
     caches: [AtomicUsize; DOMAINS],
-}
-
-static COUNTERS: [Counters; 16] = [const {
-    Counters {
-        bytes: AtomicI64::new(0),
-        hits: AtomicU64::new(0),
-        misses: AtomicU64::new(0),
-        rereads: AtomicU64::new(0),
-        caches: [const { AtomicUsize::new(0) }; _],
-    }
-}; _];
-static PAGES_TAKEN: AtomicU64 = AtomicU64::new(0);
-
-/// Requests for the pages of files and temporary tables.
-#[derive(Clone, Copy, Default)]
-pub struct Lookups {
-    pub hits: u64,
-    pub misses: u64,
-    /// The misses of pages that the cache had dropped for lack of room.
-    pub rereads: u64,
 }
 
 /// One SQLite's part of `SQLITE_STATUS_PAGECACHE_OVERFLOW` and `_SIZE`. They leave out the pages that its own cache
@@ -46,113 +37,99 @@ struct Overflow {
     largest: AtomicI64,
 }
 
-static OVERFLOWS: [Overflow; DOMAINS] = [const {
-    Overflow {
-        pages_in_bulk: AtomicUsize::new(0),
-        bytes: AtomicI64::new(0),
-        peak: AtomicI64::new(0),
-        largest: AtomicI64::new(0),
-    }
-}; _];
+/// Requests for the pages of files and temporary tables.
+#[derive(Clone, Copy, Default)]
+pub struct Lookups {
+    pub hits: u64,
+    pub misses: u64,
+    /// The misses of pages that the cache had dropped for lack of room.
+    pub rereads: u64,
+}
 
 pub fn set_pages_in_bulk(domain: Domain, pages: usize) {
-    OVERFLOWS[domain.index()].pages_in_bulk.store(pages, Relaxed);
+    COUNTERS.overflows[domain.index()].pages_in_bulk.store(pages, Relaxed);
 }
 
 /// The bytes in pages, and the caches.
 pub fn totals() -> (u64, u64) {
-    let bytes: i64 = COUNTERS.iter().map(|each| each.bytes.load(Relaxed)).sum();
+    let bytes: i64 = COUNTERS.shards.iter().map(|shard| shard.bytes.load(Relaxed)).sum();
     (bytes.max(0) as u64, Domain::all().map(caches_of).sum::<usize>() as u64)
 }
 
 pub fn caches_of(domain: Domain) -> usize {
-    COUNTERS.iter().map(|each| each.caches[domain.index()].load(Relaxed)).sum()
+    COUNTERS.shards.iter().map(|shard| shard.caches[domain.index()].load(Relaxed)).sum()
 }
 
-/// For pages that a fork has stranded, or that are in use again.
+/// For the pages of a cache that a fork has abandoned, or that is in use again.
 pub fn correct_bytes(bytes: i64) {
-    COUNTERS[0].bytes.fetch_add(bytes, Relaxed);
+    COUNTERS.shards[0].bytes.fetch_add(bytes, Relaxed);
 }
 
 pub fn lookups() -> Lookups {
-    let sum = |counter: fn(&Counters) -> &AtomicU64| COUNTERS.iter().map(|each| counter(each).load(Relaxed)).sum();
-    Lookups { hits: sum(|each| &each.hits), misses: sum(|each| &each.misses), rereads: sum(|each| &each.rereads) }
+    let mut sum = Lookups::default();
+    for shard in &COUNTERS.shards {
+        sum.hits += shard.hits.load(Relaxed);
+        sum.misses += shard.misses.load(Relaxed);
+        sum.rereads += shard.rereads.load(Relaxed);
+    }
+    sum
 }
 
 pub fn pages_taken() -> u64 {
-    PAGES_TAKEN.load(Relaxed)
+    COUNTERS.pages_taken.load(Relaxed)
 }
 
 pub fn note_taken(pages: usize) {
-    if pages > 0 {
-        PAGES_TAKEN.fetch_add(pages as u64, Relaxed);
+    add(&COUNTERS.pages_taken, pages as u64);
+}
+
+fn add(counter: &AtomicU64, count: u64) {
+    if count > 0 {
+        counter.fetch_add(count, Relaxed);
     }
 }
 
 /// The bytes now, their high-water mark and the largest page. Both marks start anew.
 pub fn take_overflow(domain: Domain) -> (i64, i64, i64) {
-    let overflow = &OVERFLOWS[domain.index()];
-    let now = overflow.bytes.load(Relaxed);
-    (now, now.max(overflow.peak.swap(now, Relaxed)), overflow.largest.swap(0, Relaxed))
+    let Overflow { bytes, peak, largest, .. } = &COUNTERS.overflows[domain.index()];
+    let now = bytes.load(Relaxed);
+    (now, now.max(peak.swap(now, Relaxed)), largest.swap(0, Relaxed))
 }
 
 /// One cache's part of the figures.
-pub struct Tally {
-    counters: &'static Counters,
+pub struct CacheCounters {
+    shard: &'static Shard,
     pub domain: Domain,
-    stride: i64,
-    pages: usize,
     /// The pages that the figures show.
     published: usize,
     in_bulk: usize,
 }
 
-impl Tally {
-    pub fn new(stride: usize, domain: Domain) -> Self {
-        let counters = &COUNTERS[((thread::id() as u64).wrapping_mul(0x9E37_79B9_7F4A_7C15) >> 60) as usize];
-        counters.caches[domain.index()].fetch_add(1, Relaxed);
-        let in_bulk = OVERFLOWS[domain.index()].pages_in_bulk.load(Relaxed);
-        Self { counters, domain, stride: stride as i64, pages: 0, published: 0, in_bulk }
+impl CacheCounters {
+    pub fn new(domain: Domain) -> Self {
+        let shard = &COUNTERS.shards[((thread::id() as u64).wrapping_mul(0x9E37_79B9_7F4A_7C15) >> 60) as usize];
+        shard.caches[domain.index()].fetch_add(1, Relaxed);
+        Self { shard, domain, published: 0, in_bulk: COUNTERS.overflows[domain.index()].pages_in_bulk.load(Relaxed) }
     }
 
-    pub fn pages(&self) -> usize {
-        self.pages
+    pub fn add_lookups(&self, lookups: Lookups) {
+        add(&self.shard.hits, lookups.hits);
+        add(&self.shard.misses, lookups.misses);
+        add(&self.shard.rereads, lookups.rereads);
     }
 
-    pub fn grow(&mut self) {
-        self.pages += 1;
-        self.publish();
-    }
-
-    /// This and [`clear`](Self::clear) leave it to the caller to publish.
-    pub fn shrink(&mut self) {
-        self.pages -= 1;
-    }
-
-    pub fn clear(&mut self) {
-        self.pages = 0;
-    }
-
-    pub fn note_lookups(&self, Lookups { hits, misses, rereads }: Lookups) {
-        let counters = self.counters;
-        for (counter, count) in [(&counters.hits, hits), (&counters.misses, misses), (&counters.rereads, rereads)] {
-            if count > 0 {
-                counter.fetch_add(count, Relaxed);
-            }
-        }
-    }
-
+    /// Has the figures show that the cache now holds this many pages.
     #[inline]
-    pub fn publish(&mut self) {
-        let (before, pages) = (core::mem::replace(&mut self.published, self.pages), self.pages);
+    pub fn publish(&mut self, pages: usize, page_bytes: usize) {
+        let before = mem::replace(&mut self.published, pages);
         if before == pages {
             return;
         }
-        let growth = |floor: usize| (pages.max(floor) as i64 - before.max(floor) as i64) * self.stride;
-        self.counters.bytes.fetch_add(growth(0), Relaxed);
+        let growth = |floor: usize| (pages.max(floor) as i64 - before.max(floor) as i64) * page_bytes as i64;
+        self.shard.bytes.fetch_add(growth(0), Relaxed);
         let overflow = growth(self.in_bulk);
         if overflow != 0 {
-            let Overflow { bytes, peak, largest, .. } = &OVERFLOWS[self.domain.index()];
+            let Overflow { bytes, peak, largest, .. } = &COUNTERS.overflows[self.domain.index()];
             let now = bytes.fetch_add(overflow, Relaxed) + overflow;
             for (mark, value) in [(peak, now), (largest, overflow)] {
                 if value > mark.load(Relaxed) {
@@ -163,8 +140,9 @@ impl Tally {
     }
 }
 
-impl Drop for Tally {
+impl Drop for CacheCounters {
     fn drop(&mut self) {
-        self.counters.caches[self.domain.index()].fetch_sub(1, Relaxed);
+        debug_assert!(self.published == 0);
+        self.shard.caches[self.domain.index()].fetch_sub(1, Relaxed);
     }
 }

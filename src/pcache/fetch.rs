@@ -1,26 +1,32 @@
-//! What both kinds of cache do at a miss, when they are emptied, and when a transaction ends.
+//! What both kinds of cache do at a miss, and how many pages they may pin.
 //!
 //! A miss grows the cache if the policy entitles it to and the room is there or can be moved to it. Otherwise it reuses
 //! a page. If it has none to spare, SQLite writes one out and asks again, and then gets a page whatever the bounds.
 
-use super::ownership;
+use super::methods::Cache;
 use super::policy::balance::{Entitlement, Recipient, Usage};
-use super::policy::refault::{Extent, Seen};
-use super::policy::tuning::TUNING;
-use super::pool::bounds::Bounds;
-use super::pool::member::{Evict, Inside};
-use super::pool::registry::{self, Entry};
+use super::policy::refault::{Extent, Recency};
+use super::policy::tuning::{TICK, TUNING};
+use super::pool::member::Locked;
 use super::pool::request::BATCH_BYTES;
+use super::pool::room::CacheRoom;
 use super::pool::{clock, transfer};
+use crate::account::owners::current;
 use crate::account::owners::payer::Payer;
+use crate::account::owners::table::{self, NOBODY};
+use crate::alloc::{self, threads};
 use crate::backends::fault;
-use core::ffi::c_int;
+use core::ffi::{c_int, c_void};
+use core::ptr::NonNull;
 use core::sync::atomic::Ordering::Relaxed;
 
 /// The page that SQLite holds from the start of each transaction to its end.
 pub const FIRST_PAGE: u32 = 1;
 
-/// What SQLite would do if it got no page.
+/// A `sqlite3_pcache_page *`.
+pub type RawPage = NonNull<c_void>;
+
+/// What SQLite would do if it got no page. The values are those of `xFetch`'s flag.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Need {
     /// Write a dirty page out, and ask again.
@@ -30,8 +36,7 @@ pub enum Need {
 }
 
 impl Need {
-    /// From `xFetch`'s flag. `None` if SQLite only wants to know whether the page is there.
-    #[inline(always)]
+    /// `None` if SQLite only wants to know whether the page is there.
     pub fn of(create: c_int) -> Option<Self> {
         match create {
             0 => None,
@@ -41,253 +46,232 @@ impl Need {
     }
 }
 
-/// A cache whose pages can be read again.
-pub trait Pages: Evict {
-    type Page: Copy;
-
-    /// The number of the connection that opened it.
-    fn home(&self) -> u16;
-    /// Has it spill before it pins more bytes than this.
-    fn limit_pins(&mut self, bytes: usize);
-    /// Whether it holds a page's memory that it has not put to use.
-    fn has_spare(&self) -> bool;
-    /// Adds a pinned page in new memory, or in a spare. It is an optional request.
-    fn grow(&mut self, key: u32, need: Need, payer: Option<Payer>) -> Option<Self::Page>;
-    /// The same in the memory of an idle page. `None` if it has none, or so few that it should spill.
-    fn reuse(&mut self, key: u32, need: Need, payer: Option<Payer>) -> Option<Self::Page>;
-    /// As `reuse`, for a cache that can't go on without the page, and so may reclaim and wait. It keeps any new memory only while that is pinned.
-    fn overflow(&mut self, key: u32, payer: Option<Payer>) -> Option<Self::Page>;
-    /// For how long the page that it would reuse has been idle.
-    fn victim_age(&mut self) -> u32;
-    /// Counts a miss, and whether more memory would have saved it.
-    fn count_miss(&mut self, is_reread: bool);
+/// For a new cache: the owner's number of the connection that opens it, if that is known.
+pub fn opening_connection() -> u16 {
+    if current::connection().is_none() && !table::has_overflowed() && !table::has_untracked_connections() {
+        current::let_threads_own();
+    }
+    current::sole_connection().map_or(NOBODY, |row| row.id())
 }
 
-/// One miss, as the policy sees it.
+/// Who pays for the next page of a cache that this connection opened.
+#[inline]
+pub fn payer(connection: u16) -> Option<Payer> {
+    if !table::is_tracking() {
+        return None;
+    }
+    if alloc::payer(0).is_none() {
+        threads::leave_fast_paths();
+        threads::make_own_row();
+        current::set_in_unknown_connection(true);
+    }
+    Payer::for_cache_of(connection)
+}
+
+#[inline(always)]
+fn room_for<C: Cache>(locked: &Locked<C>) -> CacheRoom {
+    CacheRoom::of(locked.member.domain, C::IS_NATIVE, payer(locked.cache.connection()))
+}
+
+/// One miss, with the cache's usage from before it.
 #[derive(Clone, Copy)]
 struct Miss {
     key: u32,
     need: Need,
-    payer: Option<Payer>,
-    entry: Option<&'static Entry>,
-    bounds: Bounds,
+    room: CacheRoom,
     usage: Usage,
     has_evidence: bool,
 }
 
-/// The page that a miss got.
-pub struct Fetched<P> {
-    pub page: P,
-    pub source: Source,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-pub enum Source {
-    FreeRoom,
-    IdlePage,
-    /// Room that others may not have given up yet. `reclaim::keep_to_bounds` has to follow, outside the cache.
-    Overdraft,
-}
-
-#[inline(always)]
-pub fn miss<C: Pages>(inside: &mut Inside<'_, C>, key: u32, need: Need) -> Option<Fetched<C::Page>> {
-    let payer = ownership::payer(inside.cache.home());
-    let seen = inside.demand.refaults.seen(key);
-    let usage = inside.cache.usage();
-    let miss = Miss {
-        key,
-        need,
-        payer,
-        entry: inside.entry_or_new(),
-        bounds: Bounds::of(inside.domain(), C::IS_NATIVE, payer),
-        usage,
-        has_evidence: inside.demand.refaults.is_evidence(&TUNING, seen),
-    };
-    if !may_pin_missed(inside.cache, miss) {
-        inside.publish();
+/// Adds a pinned page to a cache whose pages can be read again. `None` makes SQLite spill, or fail.
+#[inline(never)]
+pub fn miss<C: Cache>(locked: &mut Locked<C>, key: u32, need: Need) -> Option<RawPage> {
+    let room = room_for(locked);
+    let recency = locked.working_set.refaults.recency(key);
+    let has_evidence = locked.working_set.refaults.is_evidence(&TUNING, recency);
+    let miss = Miss { key, need, room, usage: locked.cache.usage(), has_evidence };
+    locked.register();
+    if !may_pin_missed(locked, miss) {
+        locked.publish();
         return None;
     }
     let faults_fired = fault::fired();
-    let found = grow_or_reuse(inside, miss, faults_fired);
-    let fetched = match found {
-        Some(fetched) => fetched,
+    let (page, is_reused) = match grow_or_reuse(locked, miss, faults_fired) {
+        Some(found) => found,
         // A simulated failure has to reach SQLite, where its own cache would pass it on.
         None if need == Need::CanSpill || fault::fired() != faults_fired => {
-            inside.publish();
+            locked.publish();
             return None;
         }
         None => {
-            let overflow = |cache: &mut C| cache.overflow(key, payer);
-            Fetched { page: inside.while_stuck(overflow)?, source: Source::Overdraft }
+            let page = locked.while_stalled(|cache| cache.grow_urgently(key, room.payer))?;
+            locked.may_exceed_bounds = true;
+            (page, false)
         }
     };
-    note_miss(inside, miss, seen, fetched.source);
-    Some(fetched)
+    note_miss(locked, miss, recency, is_reused);
+    Some(page)
 }
 
-/// Finds the page if that takes no refusal and no wait.
+/// Finds the page if that takes no refusal and no wait, and says whether it is in an idle page's memory.
 #[inline(always)]
-fn grow_or_reuse<C: Pages>(inside: &mut Inside<'_, C>, miss: Miss, faults_fired: u64) -> Option<Fetched<C::Page>> {
-    let Miss { key, need, payer, usage, .. } = miss;
-    let miss = Miss { has_evidence: miss.has_evidence || need == Need::CanSpill && usage.would_spill_early(), ..miss };
-    let entitlement = usage.entitlement(&TUNING, *miss.bounds, miss.has_evidence);
-    let is_affordable = || ownership::has_room(payer, usage.page_bytes);
-    let is_free = inside.cache.has_spare() || entitlement != Entitlement::Nothing && is_affordable() && miss.has_room();
-    if is_free || entitlement != Entitlement::Nothing && make_room(inside, miss, entitlement) {
-        let page = inside.cache.grow(key, need, payer);
-        if page.is_some() || fault::fired() != faults_fired {
-            return Some(Fetched { page: page?, source: if is_free { Source::FreeRoom } else { Source::Overdraft } });
+fn grow_or_reuse<C: Cache>(locked: &mut Locked<C>, mut miss: Miss, faults_fired: u64) -> Option<(RawPage, bool)> {
+    let Miss { key, need, room, usage, .. } = miss;
+    miss.has_evidence = miss.has_evidence || need == Need::CanSpill && usage.would_spill_early();
+    let entitlement = usage.entitlement(room.bounds, miss.has_evidence);
+    let is_entitled = entitlement != Entitlement::Nothing;
+    let is_free = locked.cache.has_spare() || is_entitled && miss.is_affordable() && miss.fits(locked);
+    if is_free || is_entitled && make_room(locked, miss, entitlement) {
+        if let Some(page) = locked.cache.grow(key, need, room.payer) {
+            // Others may not have given that room up yet.
+            locked.may_exceed_bounds = !is_free;
+            return Some((page, false));
+        }
+        if fault::fired() != faults_fired {
+            return None;
         }
         // The room was not there after all, so the next miss has to make some.
-        miss.entry.into_iter().for_each(|entry| entry.quota.set_promised(0));
+        locked.give_up_promise();
     }
-    if let Some(page) = inside.cache.reuse(key, need, payer) {
-        return Some(Fetched { page, source: Source::IdlePage });
+    if let Some(page) = locked.cache.reuse(key, need, room.payer) {
+        return Some((page, true));
     }
-    if need == Need::CanSpill && usage.is_owed_room(&TUNING, inside.demand.most_held) && is_affordable() {
-        return Some(Fetched { page: inside.cache.grow(key, need, payer)?, source: Source::Overdraft });
+    if need == Need::CanSpill && usage.is_owed_room(locked.working_set.most_held) && miss.is_affordable() {
+        let page = locked.cache.grow(key, need, room.payer)?;
+        locked.may_exceed_bounds = true;
+        return Some((page, false));
     }
     None
 }
 
 impl Miss {
-    /// Whether the size and the soft limit have room for one more page.
+    /// Whether its payer's limit has room for one more page.
     #[inline(always)]
-    fn has_room(self) -> bool {
+    fn is_affordable(self) -> bool {
+        self.room.fits_owner(self.usage.page_bytes)
+    }
+
+    /// Whether the size and the soft limit have room for one more page, or the cache has been promised that.
+    #[inline(always)]
+    fn fits<C: Cache>(self, locked: &Locked<C>) -> bool {
         let bytes = self.usage.page_bytes;
-        self.bounds.excess_over_size(bytes) == 0 && self.bounds.has_room_under_soft(bytes)
-            || self.entry.is_some_and(|entry| entry.quota.promised() >= bytes)
+        self.room.excess_over_size(bytes) == 0 && self.room.fits_soft(bytes)
+            || locked.entry().is_some_and(|entry| entry.quota.promised() >= bytes)
     }
 }
 
 /// For a cache that some bound has no room for. Returns whether it may grow after all.
 #[inline(never)]
-fn make_room<C: Pages>(inside: &mut Inside<'_, C>, miss: Miss, entitlement: Entitlement) -> bool {
-    let Miss { payer, bounds, usage, has_evidence, .. } = miss;
-    let Some(entry) = miss.entry.filter(|_| entitlement != Entitlement::FreeRoom) else { return false };
-    let is_affordable = || ownership::has_room(payer, usage.page_bytes);
+fn make_room<C: Cache>(locked: &mut Locked<C>, miss: Miss, entitlement: Entitlement) -> bool {
+    let Miss { room, usage, has_evidence, .. } = miss;
+    let Some(entry) = locked.entry().filter(|_| entitlement != Entitlement::FreeRoom) else { return false };
     let is_floor = entitlement == Entitlement::Floor;
-    // Most temporary tables never outgrow the floor, and are not worth a visit while the bounds are hardly passed.
-    if is_floor && bounds.excess() < BATCH_BYTES && is_affordable() {
+    // Most temporary tables never outgrow the floor, and are not worth a request while the bounds are hardly passed.
+    if is_floor && room.excess() < BATCH_BYTES && miss.is_affordable() {
         return true;
     }
-    if !inside.demand.may_scan() {
-        return is_floor && is_affordable();
+    if !locked.working_set.may_scan() {
+        return is_floor && miss.is_affordable();
     }
     let mut recipient = Recipient {
         usage,
         entitlement: if is_floor { Entitlement::Share } else { entitlement },
         has_evidence,
-        bound: bounds.tightest(),
-        victim_age: inside.cache.victim_age(),
-        patience: inside.demand.patience(),
+        bound: room.bounds.tightest(),
+        victim_age: locked.cache.victim_age(),
+        patience: locked.working_set.patience,
         is_overrun: false,
         largest_step: BATCH_BYTES,
     };
-    let mut may_grow = is_affordable()
-        || payer.is_some_and(|payer| transfer::within_owner(entry, recipient, payer)) && is_affordable();
-    if may_grow && !miss.has_room() {
-        recipient.bound = bounds.size.min(bounds.soft);
-        recipient.is_overrun = bounds.is_soft_overrun(0);
-        may_grow = transfer::within_pool(entry, recipient, bounds) && miss.has_room();
+    let mut may_grow = miss.is_affordable() || transfer::within_owner(entry, recipient, room) && miss.is_affordable();
+    if may_grow && !miss.fits(locked) {
+        recipient.bound = room.bounds.size.min(room.bounds.soft);
+        recipient.is_overrun = room.is_soft_overrun(0);
+        may_grow = transfer::within_pool(entry, recipient, room) && miss.fits(locked);
     }
     if !may_grow {
-        inside.demand.back_off(&TUNING, registry::len().min(transfer::WINDOW));
+        locked.working_set.back_off(&TUNING, transfer::scan_length());
     }
-    may_grow || is_floor && is_affordable()
+    may_grow || is_floor && miss.is_affordable()
 }
 
 #[inline(always)]
-fn note_miss<C: Pages>(inside: &mut Inside<'_, C>, miss: Miss, seen: Seen, source: Source) {
-    let (usage, demand) = (inside.cache.usage(), &mut *inside.demand);
+fn note_miss<C: Cache>(locked: &mut Locked<C>, miss: Miss, recency: Recency, is_reused: bool) {
+    let (usage, bounds) = (locked.cache.usage(), miss.room.bounds);
     let [held, pinned, horizon] =
-        [usage.held, usage.pinned, miss.bounds.horizon(usage)].map(|bytes| bytes / usage.page_bytes);
-    let (extent, is_reused) = (Extent { held, pinned, horizon }, source == Source::IdlePage);
-    demand.record(&TUNING, miss.key, seen, extent, is_reused);
+        [usage.held, usage.pinned, bounds.horizon(usage)].map(|bytes| bytes / usage.page_bytes);
+    locked.working_set.record(&TUNING, miss.key, recency, Extent { held, pinned, horizon }, is_reused);
     // While there is room to lend, a refault is the price of the evidence, which no larger size would save.
-    let is_evidence_for_free_room = || seen == Seen::Lately && miss.bounds.lends() && miss.has_room();
-    inside.cache.count_miss(seen != Seen::Never && !is_evidence_for_free_room());
+    let is_evidence_for_free_room = recency == Recency::Lately && bounds.lends() && miss.fits(locked);
+    locked.cache.count_miss(recency != Recency::Never && !is_evidence_for_free_room);
 
-    let Some(entry) = miss.entry else { return };
+    let Some(entry) = locked.entry() else { return };
     entry.publish(usage);
-    entry.note_owner(miss.payer.map_or(0, |payer| payer.row.id()));
+    entry.note_owner(miss.room.payer_id());
     let now = clock::now();
     entry.used_at.store(now, Relaxed);
-    if demand.note_miss(&TUNING, now) {
-        clock::advance(TUNING.tick);
-        entry.cold_since.store(demand.cold_since(&TUNING, inside.cache.cold_since(), now), Relaxed);
+    if locked.working_set.note_miss(&TUNING, now) {
+        clock::advance(TICK);
+        entry.cold_since.store(locked.working_set.cold_since(&TUNING, locked.cache.cold_since(), now), Relaxed);
     }
-    entry.patience.store(demand.patience(), Relaxed);
+    entry.patience.store(locked.working_set.patience, Relaxed);
 }
 
 /// Whether a miss may pin one more page. It spills where stock would, unless it is evidence and gets a loan.
 #[inline(always)]
-fn may_pin_missed<C: Pages>(cache: &mut C, miss: Miss) -> bool {
-    let Miss { usage, bounds, .. } = miss;
-    let pinnable = bounds.pinnable(&TUNING, usage.asked);
+fn may_pin_missed<C: Cache>(locked: &mut Locked<C>, miss: Miss) -> bool {
+    let Miss { need, room, usage, .. } = miss;
+    let pinnable = room.bounds.pinnable(usage.asked);
     if !C::IS_NATIVE {
-        cache.limit_pins(pinnable);
+        locked.cache.limit_pins(pinnable);
         return true;
     }
-    if usage.pinned < pinnable / 2 && miss.entry.is_none_or(|entry| entry.quota.pin_loan() == 0) {
-        cache.limit_pins(usage.pins_by_hits(pinnable, 0));
+    if usage.pinned < pinnable / 2 && locked.entry().is_none_or(|entry| entry.quota.pin_loan() == 0) {
+        locked.cache.limit_pins(usage.pins_by_hits(pinnable, 0));
         return true;
     }
-    let may_borrow = miss.has_evidence && bounds.lends() && miss.need == Need::CanSpill;
-    let loan = fit_pin_loan(cache, miss.entry, bounds, miss.payer, may_borrow);
-    miss.need == Need::Urgent || usage.pins_to_borrow(pinnable) <= if may_borrow { loan } else { 0 }
+    let may_borrow = miss.has_evidence && room.bounds.lends() && need == Need::CanSpill;
+    let loan = fit_pin_loan(locked, room, may_borrow);
+    need == Need::Urgent || usage.pins_to_borrow(pinnable) <= if may_borrow { loan } else { 0 }
 }
 
 /// Whether a hit may pin an idle page beyond the cache's limit for that. Borrowed pages that are changed in place
 /// would otherwise all become memory that can't be called back. The page was last used `age` misses ago.
-pub fn may_pin_idle<C: Pages>(inside: &mut Inside<'_, C>, need: Option<Need>, age: u32) -> bool {
-    let (payer, entry, usage) = (ownership::payer(inside.cache.home()), inside.entry(), inside.cache.usage());
-    let (bounds, can_spill) = (Bounds::of(inside.domain(), C::IS_NATIVE, payer), need == Some(Need::CanSpill));
-    let loan = fit_pin_loan(inside.cache, entry, bounds, payer, can_spill);
-    inside.publish();
-    !can_spill || usage.may_pin_hit(bounds.pinnable(&TUNING, usage.asked), loan, age)
+pub fn may_pin_idle<C: Cache>(locked: &mut Locked<C>, can_spill: bool, age: u32) -> bool {
+    let (room, usage) = (room_for(locked), locked.cache.usage());
+    let loan = fit_pin_loan(locked, room, can_spill);
+    locked.publish();
+    !can_spill || usage.may_pin_hit(room.bounds.pinnable(usage.asked), loan, age)
 }
 
 /// Lowers the pin loan to what one more page needs, or tries to raise it to that, and returns it.
-fn fit_pin_loan<C: Pages>(
-    cache: &mut C,
-    entry: Option<&Entry>,
-    bounds: Bounds,
-    payer: Option<Payer>,
-    may_borrow: bool,
-) -> usize {
-    let usage = cache.usage();
-    let pinnable = bounds.pinnable(&TUNING, usage.asked);
+fn fit_pin_loan<C: Cache>(locked: &mut Locked<C>, room: CacheRoom, may_borrow: bool) -> usize {
+    let usage = locked.cache.usage();
+    let pinnable = room.bounds.pinnable(usage.asked);
     let needed = usage.pins_to_borrow(pinnable);
-    let loan = entry.map_or(0, |entry| {
+    let loan = locked.entry().map_or(0, |entry| {
         let in_steps = needed.next_multiple_of(BATCH_BYTES);
         if may_borrow && needed > entry.quota.pin_loan() {
-            let most_of_payer = payer.map_or(0, |payer| bounds.most_pin_loans_of_owner(&TUNING, payer.reserve()));
-            entry.quota.try_raise_pin_loan(in_steps, bounds.most_pin_loans(&TUNING), payer, most_of_payer);
+            entry.quota.try_raise_pin_loan(in_steps, room);
         }
         entry.quota.lower_pin_loan(in_steps);
         entry.quota.pin_loan()
     });
-    cache.limit_pins(usage.pins_by_hits(pinnable, loan));
+    locked.cache.limit_pins(usage.pins_by_hits(pinnable, loan));
     loan
 }
 
-/// At the end of a transaction. `reclaim::keep_to_bounds` has to follow, outside the cache.
+/// The pages that the transaction had pinned are idle now, and may be beyond a bound.
 #[inline]
-pub fn check_in<C: Pages>(inside: &mut Inside<'_, C>) {
-    let Some(entry) = inside.entry() else { return };
-    inside.publish();
-    entry.used_at.store(clock::now(), Relaxed);
-    if entry.quota.pin_loan() > 0 {
-        let payer = ownership::payer(inside.cache.home());
-        fit_pin_loan(inside.cache, Some(entry), Bounds::of(inside.domain(), C::IS_NATIVE, payer), payer, false);
+pub fn end_transaction<C: Cache>(locked: &mut Locked<C>) {
+    locked.cache.note_unpins();
+    if let Some(entry) = locked.entry() {
+        locked.publish();
+        entry.used_at.store(clock::now(), Relaxed);
+        if entry.quota.pin_loan() > 0 {
+            fit_pin_loan(locked, room_for(locked), false);
+        }
     }
-}
-
-/// After SQLite has truncated a cache to the pages below this number, or shrunk it to none.
-pub fn note_truncated<C: Pages>(inside: &mut Inside<'_, C>, first_dropped: u32) {
-    if first_dropped <= FIRST_PAGE + 1 {
-        inside.demand.forget();
-    }
-    inside.publish();
+    locked.cache.publish_lookups();
+    locked.may_exceed_bounds = true;
 }

@@ -127,7 +127,7 @@ fn loss(trace: &Trace, with: Costs, without: Costs) -> Option<&'static str> {
         () if is_far_more(|costs| costs.refills, 500) => Some("refills"),
         () if is_far_more(|costs| costs.last_misses, 100) => Some("the last cache's misses"),
         () if is_far_more(|costs| costs.moved, with.misses / 20) => Some("pages moved"),
-        () if is_far_more(|costs| costs.visits, 50) => Some("visits"),
+        () if is_far_more(|costs| costs.requests, 50) => Some("requests"),
         () if is_far_more(|costs| costs.scans, with.misses / 10) => Some("scans"),
         () => None,
     }

@@ -1,12 +1,12 @@
 //! Caches that follow the policy, on one thread, under a cache size or none. It takes the steps of
 //! `src/pcache/fetch.rs`, with no pins and no limits.
 
+use crate::policy::Vectors;
 use crate::policy::balance::{Bounds, Entitlement, Neighbour, Recipient, Transfer, UNBOUNDED, Usage};
-use crate::policy::demand::Demand;
-use crate::policy::memory::Memory;
 use crate::policy::refault::Extent;
-use crate::policy::replacement::{Frame, Replacement, Standing};
-use crate::policy::tuning::Tuning;
+use crate::policy::replacement::{Frame, LruState, SegmentedLru};
+use crate::policy::tuning::{TICK, Tuning};
+use crate::policy::working_set::WorkingSet;
 use crate::trace::{Event, Trace};
 use crate::util::list::{Linked, Links};
 use std::cell::Cell;
@@ -23,26 +23,15 @@ pub struct Costs {
     /// The most pages that all caches had at once, and those that they were left with.
     pub peak: usize,
     pub left: usize,
-    /// Pages that went from one cache to another, the visits for that, and the scans for a victim.
+    /// Pages that went from one cache to another, the requests for that, and the scans for a victim.
     pub moved: usize,
-    pub visits: usize,
+    pub requests: usize,
     pub scans: usize,
-}
-
-#[derive(Clone, Copy)]
-struct Heap;
-
-impl Memory for Heap {
-    type Array<T: Copy> = Vec<T>;
-
-    fn array<T: Copy>(self, len: usize, item: T) -> Option<Vec<T>> {
-        Some(vec![item; len])
-    }
 }
 
 struct Page<'a> {
     key: u32,
-    standing: Standing,
+    lru: LruState,
     links: Links<&'a Page<'a>>,
     /// A page is in its cache exactly while it is listed.
     is_listed: Cell<bool>,
@@ -70,8 +59,8 @@ impl<'a> Frame for &'a Page<'a> {
         false
     }
 
-    fn standing(&self) -> &Standing {
-        &self.standing
+    fn lru(&self) -> &LruState {
+        &self.lru
     }
 
     fn set_listed(self, is_listed: bool) -> bool {
@@ -80,8 +69,8 @@ impl<'a> Frame for &'a Page<'a> {
 }
 
 struct Cache<'a> {
-    replacement: Replacement<&'a Page<'a>, Heap>,
-    demand: Demand<Heap>,
+    replacement: SegmentedLru<&'a Page<'a>, Vectors>,
+    working_set: WorkingSet<Vectors>,
     asked: usize,
     held: usize,
     promised: usize,
@@ -104,13 +93,13 @@ struct Pool<'a> {
 pub fn replay(trace: &Trace, tuning: &Tuning, size: Option<usize>) -> Costs {
     let pages: Vec<Page> = (trace.pages.iter())
         .map(|&(_, key)| {
-            let (standing, is_listed, idle_since) = Default::default();
-            Page { key, standing, links: Links::none(), is_listed, idle_since }
+            let (lru, is_listed, idle_since) = Default::default();
+            Page { key, lru, links: Links::none(), is_listed, idle_since }
         })
         .collect();
     let cache = |&asked: &usize| {
-        let (replacement, demand) = (Replacement::new(Heap), Demand::new(Heap));
-        Cache { replacement, demand, asked, held: 0, promised: 0, cold_since: 0, used_at: 0 }
+        let (replacement, working_set) = (SegmentedLru::new(Vectors), WorkingSet::new(Vectors));
+        Cache { replacement, working_set, asked, held: 0, promised: 0, cold_since: 0, used_at: 0 }
     };
     let bounds = Bounds { size: size.map_or(UNBOUNDED, |size| size * PAGE_BYTES), soft: UNBOUNDED, owner: UNBOUNDED };
     let caches = trace.asked.iter().map(cache).collect();
@@ -120,7 +109,7 @@ pub fn replay(trace: &Trace, tuning: &Tuning, size: Option<usize>) -> Costs {
             Event::Fetch { page, is_changing } => pool.fetch(trace.pages[page].0, &pages[page], is_changing),
             Event::Empty { cache } => {
                 pool.evict(cache, usize::MAX, 0);
-                pool.caches[cache].demand.forget();
+                pool.caches[cache].working_set.forget();
             }
         }
     }
@@ -151,9 +140,9 @@ impl<'a> Pool<'a> {
 
     fn miss(&mut self, index: usize, page: &'a Page<'a>, is_changing: bool) {
         let (tuning, cache) = (self.tuning, &self.caches[index]);
-        let (usage, seen) = (cache.usage(), cache.demand.refaults.seen(page.key));
-        let has_evidence = cache.demand.refaults.is_evidence(tuning, seen);
-        let entitlement = usage.entitlement(tuning, self.bounds, has_evidence);
+        let (usage, recency) = (cache.usage(), cache.working_set.refaults.recency(page.key));
+        let has_evidence = cache.working_set.refaults.is_evidence(tuning, recency);
+        let entitlement = usage.entitlement(self.bounds, has_evidence);
         let has_room = cache.promised > 0 || self.excess(1) == 0;
         let may_grow = match entitlement {
             Entitlement::Nothing => false,
@@ -163,7 +152,7 @@ impl<'a> Pool<'a> {
         };
 
         let cache = &mut self.caches[index];
-        self.costs.refills += usize::from(cache.held < cache.demand.most_held.min(cache.asked - 1));
+        self.costs.refills += usize::from(cache.held < cache.working_set.most_held.min(cache.asked - 1));
         let victim = if may_grow { None } else { cache.replacement.replace(cache.held) };
         if victim.is_none() {
             let redeemed = cache.promised.min(1);
@@ -175,11 +164,11 @@ impl<'a> Pool<'a> {
 
         let (held, horizon) = (cache.held, self.bounds.horizon(usage) / PAGE_BYTES);
         let extent = Extent { held, pinned: if is_changing { held } else { 0 }, horizon };
-        cache.demand.record(tuning, page.key, seen, extent, victim.is_some());
-        if cache.demand.note_miss(tuning, self.now) {
-            self.now += tuning.tick;
+        cache.working_set.record(tuning, page.key, recency, extent, victim.is_some());
+        if cache.working_set.note_miss(tuning, self.now) {
+            self.now += TICK;
             let coldest_since = cache.coldest_since(self.now);
-            cache.cold_since = cache.demand.cold_since(tuning, coldest_since, self.now);
+            cache.cold_since = cache.working_set.cold_since(tuning, coldest_since, self.now);
         }
         while self.excess(0) > 0 {
             let largest = (0..self.caches.len()).max_by_key(|&other| self.caches[other].held).unwrap();
@@ -196,7 +185,7 @@ impl<'a> Pool<'a> {
 
     fn make_room(&mut self, index: usize, entitlement: Entitlement, has_evidence: bool) -> bool {
         let (tuning, bound, cache) = (self.tuning, self.bounds.size, &mut self.caches[index]);
-        if !cache.demand.may_scan() {
+        if !cache.working_set.may_scan() {
             return false;
         }
         let recipient = Recipient {
@@ -205,23 +194,23 @@ impl<'a> Pool<'a> {
             has_evidence,
             bound,
             victim_age: cache.replacement.victim(cache.held).map_or(0, |(page, _)| self.now - page.idle_since.get()),
-            patience: cache.demand.patience(),
+            patience: cache.working_set.patience,
             is_overrun: false,
             largest_step: 64 * PAGE_BYTES,
         };
         self.costs.scans += 1;
         let others = self.caches.iter().enumerate().filter(|&(other, _)| other != index).map(|(other, cache)| {
-            let (coldest_age, patience) = (self.now - cache.cold_since, cache.demand.patience());
+            let (coldest_age, patience) = (self.now - cache.cold_since, cache.working_set.patience);
             (other, Neighbour { usage: cache.usage(), coldest_age, idle_for: self.now - cache.used_at, patience })
         });
         let mut moved = 0;
         if let Some((victim, Transfer { bytes, min_age, .. })) = recipient.choose_victim(tuning, others) {
-            self.costs.visits += 1;
+            self.costs.requests += 1;
             moved = self.evict(victim, bytes / PAGE_BYTES, min_age);
         }
         let (count, cache) = (self.caches.len(), &mut self.caches[index]);
         if moved == 0 {
-            cache.demand.back_off(tuning, count);
+            cache.working_set.back_off(tuning, count);
         }
         (cache.promised, self.promised) = (moved, self.promised + moved);
         self.costs.moved += moved;
@@ -240,7 +229,7 @@ impl<'a> Pool<'a> {
             cache.held -= 1;
         }
         cache.replacement.fit(cache.held);
-        cache.demand.refaults.fit(cache.held);
+        cache.working_set.refaults.fit(cache.held);
         cache.cold_since = cache.coldest_since(self.now);
         self.held -= before - cache.held;
         self.promised -= std::mem::take(&mut cache.promised);

@@ -1,14 +1,13 @@
-//! Our own page cache: a [`cache`] behind SQLite's [`methods`]. A [`table`] finds each [`page`], and the [`store`]
-//! holds their memory in [`slab`]s. [`eviction`] is how it gives them up to others, and [`pins`] how their
-//! owner learns of those that it can't.
+//! Our own page [`cache`]. A [`table`] finds each [`page`], and the [`store`] holds their memory in [`slab`]s.
+//! [`eviction`] is how it gives them up to others, and [`ownership`] who pays for them.
 
-mod cache;
+pub mod cache;
 mod eviction;
-pub mod methods;
+mod ownership;
 mod page;
-mod pins;
 mod slab;
 mod store;
 mod table;
 
+pub use cache as methods; // ALIAS
 pub use store::LARGE_BYTES;

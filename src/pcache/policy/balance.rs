@@ -4,7 +4,7 @@
 //! have borrowed, and from larger ones until they are level. Anything more is *borrowed*. That takes evidence of
 //! refaults, and comes only from free room, from stale pages, and from larger borrowers.
 
-use super::tuning::Tuning;
+use super::tuning::*;
 
 pub const UNBOUNDED: usize = usize::MAX;
 
@@ -55,9 +55,9 @@ pub struct Neighbour {
     pub patience: u32,
 }
 
-/// Why a neighbour has to give room up. The later reasons are used first.
+/// Why a neighbour has to give room up. The later kinds go first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Debug)]
-pub enum Reason {
+pub enum VictimKind {
     Larger,
     Stale,
     Borrowed,
@@ -67,7 +67,7 @@ pub enum Reason {
 /// Room to move from a neighbour, provided that its coldest page is that old.
 #[derive(Clone, Copy)]
 pub struct Transfer {
-    pub reason: Reason,
+    pub kind: VictimKind,
     pub bytes: usize,
     /// What the neighbour keeps, however far the bound is passed by the time that it gives way.
     pub kept: usize,
@@ -109,18 +109,13 @@ fn spill_point(pages: usize) -> usize {
     pages - pages.div_ceil(10)
 }
 
-pub fn floor(tuning: &Tuning, page_bytes: usize) -> usize {
-    (tuning.floor_bytes / page_bytes).max(tuning.floor_pages) * page_bytes
-}
-
-/// How far a bound may be passed before pages go.
-pub fn slack(tuning: &Tuning, bound: usize) -> usize {
-    bound / tuning.slack_part
+pub fn floor(page_bytes: usize) -> usize {
+    (FLOOR_BYTES / page_bytes).max(FLOOR_PAGES) * page_bytes
 }
 
 /// What stays in pages when other memory fills a hard limit.
-pub fn hard_reserve(tuning: &Tuning, hard: usize) -> usize {
-    (hard / tuning.hard_reserve_part).max(tuning.hard_reserve_bytes)
+pub fn hard_reserve(hard: usize) -> usize {
+    (hard / HARD_RESERVE_PART).max(HARD_RESERVE_BYTES)
 }
 
 impl Bounds {
@@ -138,19 +133,19 @@ impl Bounds {
     }
 
     /// What may be pinned with no loan. It is what stock allows, if that fits.
-    pub fn pinnable(self, tuning: &Tuning, asked: usize) -> usize {
+    pub fn pinnable(self, asked: usize) -> usize {
         let of_owner = if asked <= self.owner - self.owner / 4 { asked } else { self.owner / 2 };
-        of_owner.min(self.size).min(self.soft.max(tuning.soft_reserve_bytes))
+        of_owner.min(self.size).min(self.soft.max(SOFT_RESERVE_BYTES))
     }
 
     /// What all caches together may have pinned beyond that.
-    pub fn most_pin_loans(self, tuning: &Tuning) -> usize {
-        if self.lends() { (self.size / tuning.pinned_size_part).min(self.soft / tuning.pinned_limit_part) } else { 0 }
+    pub fn most_pin_loans(self) -> usize {
+        if self.lends() { (self.size / PINNED_SIZE_PART).min(self.soft / PINNED_LIMIT_PART) } else { 0 }
     }
 
     /// The same for one owner's caches, if it keeps that much of its limit in reserve.
-    pub fn most_pin_loans_of_owner(self, tuning: &Tuning, reserve: usize) -> usize {
-        (self.owner / tuning.pinned_limit_part).saturating_sub(reserve)
+    pub fn most_pin_loans_of_owner(self, reserve: usize) -> usize {
+        (self.owner / PINNED_LIMIT_PART).saturating_sub(reserve)
     }
 }
 
@@ -159,25 +154,29 @@ impl Usage {
         (self.held / self.page_bytes).try_into().unwrap_or(u32::MAX)
     }
 
+    /// The idle bytes that it could give up, and still have `kept`.
+    pub fn idle_above(self, kept: usize) -> usize {
+        self.held.saturating_sub(kept.max(self.pinned))
+    }
+
     /// As in SQLite, a cache counts as full one page early.
-    pub fn is_full(self) -> bool {
+    fn is_full(self) -> bool {
         self.held + self.page_bytes >= self.asked
     }
 
     #[inline]
-    pub fn entitlement(self, tuning: &Tuning, bounds: Bounds, has_evidence: bool) -> Entitlement {
+    pub fn entitlement(self, bounds: Bounds, has_evidence: bool) -> Entitlement {
+        let floor = FLOOR_BYTES.max(FLOOR_PAGES * self.page_bytes).min(bounds.size / 2);
         if self.is_full() {
-            return if has_evidence && bounds.lends() { Entitlement::Loan } else { Entitlement::Nothing };
-        }
-        if self.held + self.page_bytes
-            <= tuning.floor_bytes.max(tuning.floor_pages * self.page_bytes).min(bounds.size / 2)
-        {
-            return Entitlement::Floor;
-        }
-        match self.held < share(self.asked, bounds.tightest()) {
-            true => Entitlement::Share,
-            false if has_evidence => Entitlement::Loan,
-            false => Entitlement::FreeRoom,
+            if has_evidence && bounds.lends() { Entitlement::Loan } else { Entitlement::Nothing }
+        } else if self.held + self.page_bytes <= floor {
+            Entitlement::Floor
+        } else if self.held < share(self.asked, bounds.tightest()) {
+            Entitlement::Share
+        } else if has_evidence {
+            Entitlement::Loan
+        } else {
+            Entitlement::FreeRoom
         }
     }
 
@@ -207,8 +206,8 @@ impl Usage {
 
     /// Whether a small transaction would fit in what stock's cache would still have, of which a spill takes half. If so
     /// it must not spill, since that locks readers out.
-    pub fn is_owed_room(self, tuning: &Tuning, most_pages: usize) -> bool {
-        !self.is_full() && 2 * self.held < (most_pages * self.page_bytes).min(tuning.soft_reserve_bytes)
+    pub fn is_owed_room(self, most_pages: usize) -> bool {
+        !self.is_full() && 2 * self.held < (most_pages * self.page_bytes).min(SOFT_RESERVE_BYTES)
     }
 }
 
@@ -240,9 +239,10 @@ impl Recipient {
 
     /// What a neighbour has to give up, if anything.
     fn judge(self, tuning: &Tuning, neighbour: Neighbour) -> Option<Transfer> {
-        let Usage { page_bytes, held, pinned, asked } = neighbour.usage;
-        let (own, is_for_share) = (self.usage.held, self.entitlement == Entitlement::Share);
-        let can_spare = |kept: usize| held.saturating_sub(kept.max(pinned)) >= page_bytes;
+        let Usage { page_bytes, held, asked, .. } = neighbour.usage;
+        let own = self.usage.held;
+        let is_for_share = self.entitlement == Entitlement::Share;
+        let can_spare = |kept: usize| neighbour.usage.idle_above(kept) >= page_bytes;
         let (share, level) = (share(asked, self.bound), own.midpoint(held));
         let is_larger = held > own + own / tuning.level_margin_part + 2 * self.usage.page_bytes;
 
@@ -252,27 +252,118 @@ impl Recipient {
         let idle_age = neighbour.usage.pages().saturating_mul(tuning.idle_after).max(neighbour.patience);
         let assured = if neighbour.idle_for > idle_age { 0 } else { assured(tuning, asked, self.bound) };
 
-        let (reason, kept, min_age) = match () {
-            () if is_stale && can_spare(share) => {
-                (Reason::BorrowedAndStale, share, if is_for_share { 0 } else { stale_age })
-            }
-            () if is_for_share && can_spare(share) => (Reason::Borrowed, share, 0),
-            () if is_larger && can_spare(share.max(level)) => (Reason::Borrowed, share.max(level), 0),
-            () if is_stale && can_spare(assured) => (Reason::Stale, assured, stale_age),
-            () if is_for_share && is_larger && !self.is_overrun && can_spare(level) => (Reason::Larger, level, 0),
-            () => return None,
+        let (kind, kept, min_age) = if is_stale && can_spare(share) {
+            (VictimKind::BorrowedAndStale, share, if is_for_share { 0 } else { stale_age })
+        } else if is_for_share && can_spare(share) {
+            (VictimKind::Borrowed, share, 0)
+        } else if is_larger && can_spare(share.max(level)) {
+            (VictimKind::Borrowed, share.max(level), 0)
+        } else if is_stale && can_spare(assured) {
+            (VictimKind::Stale, assured, stale_age)
+        } else if is_for_share && is_larger && !self.is_overrun && can_spare(level) {
+            (VictimKind::Larger, level, 0)
+        } else {
+            return None;
         };
-        let bytes = (held - kept.max(pinned)).min(self.step(tuning).max(page_bytes));
-        (!self.has_colder_pages_than(tuning, neighbour)).then_some(Transfer { reason, bytes, kept, min_age })
+        let bytes = neighbour.usage.idle_above(kept).min(self.step(tuning).max(page_bytes));
+        (!self.has_colder_pages_than(tuning, neighbour)).then_some(Transfer { kind, bytes, kept, min_age })
     }
 
-    /// The neighbour to take room from: the largest of those with the best reason.
+    /// The neighbour to take room from: the largest of those whose kind goes first.
     pub fn choose_victim<T>(
         self,
         tuning: &Tuning,
         neighbours: impl Iterator<Item = (T, Neighbour)>,
     ) -> Option<(T, Transfer)> {
         let judged = neighbours.filter_map(|(id, other)| Some((id, self.judge(tuning, other)?, other.usage.held)));
-        judged.max_by_key(|&(_, transfer, held)| (transfer.reason, held)).map(|(id, transfer, _)| (id, transfer))
+        judged.max_by_key(|&(_, transfer, held)| (transfer.kind, held)).map(|(id, transfer, _)| (id, transfer))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const PAGE: usize = 4096;
+    const MIB: usize = 1 << 20;
+    const NONE: Bounds = Bounds { size: UNBOUNDED, soft: UNBOUNDED, owner: UNBOUNDED };
+    const SIZED: Bounds = Bounds { size: 2000 * PAGE, ..NONE };
+
+    fn usage(held: usize, pinned: usize, asked: usize) -> Usage {
+        Usage { page_bytes: PAGE, held: held * PAGE, pinned: pinned * PAGE, asked: asked * PAGE }
+    }
+
+    #[test]
+    fn a_cache_gets_its_floor_then_its_share_and_borrows_only_on_evidence() {
+        let cases = [
+            (23, 500, SIZED, false, Entitlement::Floor),
+            (24, 500, SIZED, false, Entitlement::Share),
+            (498, 500, NONE, false, Entitlement::Share),
+            (499, 500, NONE, true, Entitlement::Nothing),
+            (499, 500, SIZED, false, Entitlement::Nothing),
+            (499, 500, SIZED, true, Entitlement::Loan),
+            (999, 9000, SIZED, false, Entitlement::Share),
+            (1000, 9000, SIZED, false, Entitlement::FreeRoom),
+            (1000, 9000, SIZED, true, Entitlement::Loan),
+        ];
+        for (held, asked, bounds, has_evidence, expected) in cases {
+            assert_eq!(usage(held, 0, asked).entitlement(bounds, has_evidence), expected, "{held} of {asked}");
+        }
+    }
+
+    #[test]
+    fn pins_stay_within_stocks_unless_a_bound_is_tighter() {
+        let cases = [
+            (NONE, 4 * MIB, 0),
+            (Bounds { size: 3 * MIB, ..NONE }, 3 * MIB, 3 * MIB / 2),
+            (Bounds { size: 64 * MIB, soft: MIB, ..NONE }, 2 * MIB, MIB / 8),
+            (Bounds { owner: 6 * MIB, ..NONE }, 4 * MIB, 0),
+            (Bounds { owner: 5 * MIB, ..NONE }, 5 * MIB / 2, 0),
+        ];
+        for (bounds, pinnable, loans) in cases {
+            assert_eq!((bounds.pinnable(4 * MIB), bounds.most_pin_loans()), (pinnable, loans));
+        }
+        let to_borrow = [89, 90, 95].map(|pinned| usage(100, pinned, 100).pins_to_borrow(100 * PAGE) / PAGE);
+        assert_eq!(to_borrow, [0, 1, 6]);
+        assert_eq!([floor(PAGE), floor(65_536)], [24 * PAGE, 8 * 65_536]);
+    }
+
+    #[test]
+    fn borrowed_pages_go_first_and_shares_only_when_stale_or_larger() {
+        use {Entitlement::*, VictimKind::*};
+        // The recipient's entitlement and pages, and each neighbour's pages, pins and age. All asked for 500.
+        type Case<'a> = (Entitlement, usize, &'a [(usize, usize, u32)], Option<(usize, VictimKind, usize)>);
+        let cases: [Case; 9] = [
+            (Share, 100, &[(499, 0, 0), (510, 0, 0)], Some((1, Borrowed, 10))),
+            (Share, 100, &[(600, 0, 0), (900, 0, 0)], Some((1, Borrowed, 25))),
+            (Share, 100, &[(600, 0, 5000), (900, 0, 0)], Some((0, BorrowedAndStale, 25))),
+            (Share, 100, &[(900, 900, 0), (400, 0, 0)], Some((1, Larger, 25))),
+            (Share, 100, &[(108, 0, 0)], None),
+            (Loan, 600, &[(499, 0, 5000), (630, 0, 0)], None),
+            (Loan, 600, &[(700, 0, 0)], Some((0, Borrowed, 50))),
+            (Loan, 600, &[(499, 0, 20_000)], Some((0, Stale, 64))),
+            (Loan, 600, &[], None),
+        ];
+        for (entitlement, held, others, expected) in cases {
+            let recipient = Recipient {
+                usage: usage(held, 0, 500),
+                entitlement,
+                has_evidence: true,
+                bound: SIZED.size,
+                victim_age: 0,
+                patience: 0,
+                is_overrun: false,
+                largest_step: 64 * PAGE,
+            };
+            let neighbours = others.iter().map(|&(held, pinned, age)| Neighbour {
+                usage: usage(held, pinned, 500),
+                coldest_age: age,
+                idle_for: age,
+                patience: 0,
+            });
+            let chosen = recipient.choose_victim(&TUNING, neighbours.enumerate());
+            let chosen = chosen.map(|(victim, transfer)| (victim, transfer.kind, transfer.bytes / PAGE));
+            assert_eq!(chosen, expected, "{held} beside {others:?}");
+        }
     }
 }

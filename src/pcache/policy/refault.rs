@@ -11,12 +11,12 @@
 //!
 //! The pages of a file that is too large for that share the bits by a hash.
 
-use super::memory::Memory;
+use super::Arrays;
 use super::tuning::{BITS_PER_PAGE, DENSEST_EVER, DENSEST_LATELY, LEAST_BITS, Tuning};
 
 /// When a page was last missed.
 #[derive(Clone, Copy, PartialEq, Debug)]
-pub enum Seen {
+pub enum Recency {
     Never,
     LongAgo,
     Lately,
@@ -36,9 +36,9 @@ struct Word {
     lately: u64,
 }
 
-pub struct Refaults<M: Memory> {
-    memory: M,
-    words: Option<M::Array<Word>>,
+pub struct Refaults<A: Arrays> {
+    arrays: A,
+    words: Option<A::Array<Word>>,
     /// The bits that it was last sized for, or failed to be: 0, or a power of two.
     bits: usize,
     is_hashed: bool,
@@ -50,10 +50,10 @@ pub struct Refaults<M: Memory> {
     was_emptied: bool,
 }
 
-impl<M: Memory> Refaults<M> {
-    pub fn new(memory: M) -> Self {
+impl<A: Arrays> Refaults<A> {
+    pub fn new(arrays: A) -> Self {
         Self {
-            memory,
+            arrays,
             words: None,
             bits: 0,
             is_hashed: false,
@@ -71,7 +71,6 @@ impl<M: Memory> Refaults<M> {
     }
 
     /// The index of a page's word, and its mask.
-    #[inline]
     fn place(&self, key: u32) -> (usize, u64) {
         let mut bit = key as usize;
         if self.is_hashed {
@@ -83,26 +82,25 @@ impl<M: Memory> Refaults<M> {
     }
 
     #[inline]
-    pub fn seen(&self, key: u32) -> Seen {
+    pub fn recency(&self, key: u32) -> Recency {
         let (index, mask) = self.place(key);
         match self.words.as_ref().and_then(|words| words.get(index)) {
-            Some(word) if word.lately & mask != 0 => Seen::Lately,
-            Some(word) if word.ever & mask != 0 => Seen::LongAgo,
-            _ => Seen::Never,
+            Some(word) if word.lately & mask != 0 => Recency::Lately,
+            Some(word) if word.ever & mask != 0 => Recency::LongAgo,
+            _ => Recency::Never,
         }
     }
 
     /// Whether this miss shows, with those before it, that one more page would be used again.
-    #[inline]
-    pub fn is_evidence(&self, tuning: &Tuning, seen: Seen) -> bool {
-        seen == Seen::Lately && self.score >= tuning.evidence_score
+    pub fn is_evidence(&self, tuning: &Tuning, recency: Recency) -> bool {
+        recency == Recency::Lately && self.score >= tuning.evidence_score
     }
 
     /// Notes a miss. It may allocate.
     #[inline]
-    pub fn record(&mut self, tuning: &Tuning, key: u32, seen: Seen, Extent { held, pinned, horizon }: Extent) {
+    pub fn record(&mut self, tuning: &Tuning, key: u32, recency: Recency, Extent { held, pinned, horizon }: Extent) {
         let is_in_run = key.abs_diff(core::mem::replace(&mut self.last, key)) < tuning.run_gap;
-        if seen == Seen::Lately {
+        if recency == Recency::Lately {
             self.score = (self.score + tuning.refault_score).min(tuning.highest_score);
             return;
         }
@@ -114,6 +112,7 @@ impl<M: Memory> Refaults<M> {
         if needed >= self.bits {
             self.resize(held.max(marks / 2));
         }
+        debug_assert!(self.bits.is_power_of_two() && (self.is_hashed || (key as usize) < self.bits));
         let (index, mask) = self.place(key);
         let Some(words) = self.words.as_mut().filter(|_| !is_appended) else { return };
         if self.is_hashed && self.set_ever * DENSEST_EVER >= self.bits {
@@ -124,9 +123,9 @@ impl<M: Memory> Refaults<M> {
             words.iter_mut().for_each(|word| word.lately = 0);
             self.set_lately = 0;
         }
-        self.set_ever += usize::from(seen == Seen::Never);
+        self.set_ever += usize::from(recency == Recency::Never);
         words[index].ever |= mask;
-        if seen == Seen::LongAgo || !(is_in_run || tuning.doubts_emptied && self.was_emptied) {
+        if recency == Recency::LongAgo || !(is_in_run || tuning.doubts_emptied && self.was_emptied) {
             self.set_lately += 1;
             words[index].lately |= mask;
         }
@@ -141,7 +140,7 @@ impl<M: Memory> Refaults<M> {
         let was_hashed = self.is_hashed;
         self.bits = 1 << for_all.min(affordable as u64 * 3 / 2).ilog2();
         self.is_hashed = (self.bits as u64) < for_all;
-        let old = core::mem::replace(&mut self.words, self.memory.array(self.bits / 64, Word::default()));
+        let old = core::mem::replace(&mut self.words, self.arrays.array(self.bits / 64, Word::default()));
         match (old, &mut self.words) {
             (Some(old), Some(new)) if !was_hashed && !self.is_hashed => new[..old.len()].copy_from_slice(&old),
             _ => (self.set_ever, self.set_lately) = (0, 0),
@@ -150,13 +149,64 @@ impl<M: Memory> Refaults<M> {
 
     /// For a cache that SQLite has emptied. That says nothing of one that had not filled yet, as after it is opened.
     pub fn forget(&mut self) {
-        *self = Self { was_emptied: self.was_emptied || self.is_recording(), ..Self::new(self.memory) };
+        *self = Self { was_emptied: self.was_emptied || self.is_recording(), ..Self::new(self.arrays) };
     }
 
     /// For a cache that has shrunk to this many pages: gives up a table that is large beside them.
     pub fn fit(&mut self, pages: usize) {
         if self.bits > pages.saturating_mul(16 * BITS_PER_PAGE).max(16 * LEAST_BITS) {
-            *self = Self { was_emptied: self.was_emptied, ..Self::new(self.memory) };
+            *self = Self { was_emptied: self.was_emptied, ..Self::new(self.arrays) };
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::Vectors;
+    use super::super::tuning::TUNING;
+    use super::*;
+
+    /// Misses each of 200 pages, `step` apart, and returns how many of these misses were evidence.
+    fn turn(refaults: &mut Refaults<Vectors>, step: u32, pinned: usize, horizon: usize) -> usize {
+        let is_evidence = |key: &u32| {
+            let recency = refaults.recency(*key);
+            let is_evidence = refaults.is_evidence(&TUNING, recency);
+            refaults.record(&TUNING, *key, recency, Extent { held: 100, pinned, horizon });
+            is_evidence
+        };
+        (0..200).map(|index| index * step + 1).filter(is_evidence).count()
+    }
+
+    #[test]
+    fn evidence_comes_at_a_later_turn_for_scans_and_appends_and_never_beyond_the_horizon() {
+        // The step between pages, those pinned in the first turn, the horizon, and the evidence in each turn.
+        let cases = [
+            (50, 0, 1000, [0, 190, 200, 200]),
+            (1, 0, 1000, [0, 0, 190, 200]),
+            (1, 100, 1000, [0, 0, 0, 190]),
+            (50, 0, 70, [0, 0, 0, 0]),
+        ];
+        for (step, pinned, horizon, expected) in cases {
+            let mut refaults = Refaults::new(Vectors);
+            let evidence = [pinned, 0, 0, 0].map(|pinned| turn(&mut refaults, step, pinned, horizon));
+            assert!(evidence.iter().zip(expected).all(|(&found, due)| found.abs_diff(due) <= 1), "{evidence:?}");
+        }
+    }
+
+    #[test]
+    fn a_cache_that_was_emptied_waits_for_the_third_miss() {
+        let mut refaults = Refaults::new(Vectors);
+        turn(&mut refaults, 50, 0, 1000);
+        refaults.forget();
+        assert_eq!([(); 3].map(|()| turn(&mut refaults, 50, 0, 1000)), [0, 0, 190]);
+    }
+
+    #[test]
+    fn a_huge_file_shares_the_bits_and_still_shows_refaults() {
+        let mut refaults = Refaults::new(Vectors);
+        let evidence = [(); 3].map(|()| turn(&mut refaults, 1_000_003, 0, 1000));
+        assert!(refaults.is_hashed && refaults.bits == 1 << 15 && evidence[0] == 0 && evidence[2] == 200);
+        refaults.fit(1);
+        assert!(!refaults.is_recording());
     }
 }

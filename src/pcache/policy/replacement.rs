@@ -7,8 +7,8 @@
 //! while pages come back that LRU would have missed too, and rises quickly for one that LRU would have kept. So this
 //! is LRU until that has been seen to fail, and wherever that does better.
 
+use super::Arrays;
 use super::ghost::{Exit, Ghost, GhostTable};
-use super::memory::Memory;
 use super::tuning::{MOVES_AT_ONCE, Tuning};
 use crate::util::list::{Linked, List};
 use core::cell::Cell;
@@ -18,7 +18,7 @@ const WHOLE: u32 = 1 << 24;
 
 /// What the policy keeps in each page.
 #[derive(Default)]
-pub struct Standing {
+pub struct LruState {
     /// The count of misses when it was last used.
     used_at: Cell<u32>,
     is_protected: Cell<bool>,
@@ -30,28 +30,28 @@ pub struct Standing {
 pub trait Frame: Linked {
     fn key(self) -> u32;
     fn is_pinned(self) -> bool;
-    fn standing(&self) -> &Standing;
+    fn lru(&self) -> &LruState;
     /// Notes whether it is in a segment's list, and returns whether it was.
     fn set_listed(self, is_listed: bool) -> bool;
 }
 
-pub struct Replacement<F, M: Memory> {
+pub struct SegmentedLru<F, A: Arrays> {
     misses: u32,
     correlated: u32,
     target: u32,
     /// Oldest first. A pinned page stays in its list until it is the oldest.
     probation: List<F>,
     protected: List<F>,
-    memory: M,
-    ghosts: Option<GhostTable<M>>,
+    arrays: A,
+    ghosts: Option<GhostTable<A>>,
     /// The pages that the ghost table was last sized for, or failed to be.
     ghost_pages: usize,
 }
 
-impl<F: Frame, M: Memory> Replacement<F, M> {
-    pub fn new(memory: M) -> Self {
+impl<F: Frame, A: Arrays> SegmentedLru<F, A> {
+    pub fn new(arrays: A) -> Self {
         Self {
-            memory,
+            arrays,
             misses: 0,
             correlated: 0,
             target: WHOLE,
@@ -63,19 +63,18 @@ impl<F: Frame, M: Memory> Replacement<F, M> {
     }
 
     /// The cache's misses since a page was last used.
-    #[inline(always)]
     pub fn age(&self, page: F) -> u32 {
-        self.misses.wrapping_sub(page.standing().used_at.get())
+        self.misses.wrapping_sub(page.lru().used_at.get())
     }
 
     fn segment(&mut self, page: F) -> &mut List<F> {
-        if page.standing().is_protected.get() { &mut self.protected } else { &mut self.probation }
+        if page.lru().is_protected.get() { &mut self.protected } else { &mut self.probation }
     }
 
     /// For a page that is unpinned, and was taken out of its list while it was pinned.
     #[inline]
     pub fn place(&mut self, page: F) {
-        page.standing().used_at.set(self.misses);
+        page.lru().used_at.set(self.misses);
         self.list(page);
     }
 
@@ -97,15 +96,15 @@ impl<F: Frame, M: Memory> Replacement<F, M> {
     #[inline(always)]
     pub fn note_hit(&self, page: F) {
         if self.age(page) > self.correlated {
-            page.standing().used_at.set(self.misses);
-            page.standing().is_referenced.set(true);
+            page.lru().used_at.set(self.misses);
+            page.lru().is_referenced.set(true);
         }
     }
 
     fn protect(&mut self, page: F) {
         self.remove(page);
-        page.standing().is_protected.set(true);
-        page.standing().is_referenced.set(false);
+        page.lru().is_protected.set(true);
+        page.lru().is_referenced.set(false);
         self.list(page);
     }
 
@@ -115,8 +114,8 @@ impl<F: Frame, M: Memory> Replacement<F, M> {
         self.misses = self.misses.wrapping_add(1);
         self.correlated = tuning.correlated_uses.min(pages / 8) as u32;
         let ghost = self.ghosts.as_mut().and_then(|ghosts| ghosts.recall(page.key()));
-        page.standing().is_protected.set(ghost.is_some_and(|ghost| self.learn(tuning, ghost, pages)));
-        page.standing().is_referenced.set(false);
+        page.lru().is_protected.set(ghost.is_some_and(|ghost| self.learn(tuning, ghost, pages)));
+        page.lru().is_referenced.set(false);
         self.place(page);
     }
 
@@ -159,7 +158,7 @@ impl<F: Frame, M: Memory> Replacement<F, M> {
     pub fn prepare(&mut self) -> bool {
         for _ in 0..MOVES_AT_ONCE {
             match (self.probation.first(), self.protected.first()) {
-                (Some(page), _) | (_, Some(page)) if page.standing().is_referenced.get() => self.protect(page),
+                (Some(page), _) | (_, Some(page)) if page.lru().is_referenced.get() => self.protect(page),
                 (Some(page), _) | (_, Some(page)) if page.is_pinned() => self.remove(page),
                 _ => return true,
             }
@@ -184,12 +183,14 @@ impl<F: Frame, M: Memory> Replacement<F, M> {
     #[inline]
     pub fn replace(&mut self, pages: usize) -> Option<F> {
         let (page, exit) = self.victim(pages)?;
+        debug_assert!(!page.is_pinned());
         if pages > 2 * self.ghost_pages.max(8) {
+            // The old table goes first, to make room for the new.
             (self.ghosts, self.ghost_pages) = (None, pages);
-            self.ghosts = GhostTable::new(self.memory, pages);
+            self.ghosts = GhostTable::new(self.arrays, pages);
         }
         if let Some(ghosts) = &mut self.ghosts {
-            ghosts.record(page.key(), exit, page.standing().used_at.get());
+            ghosts.record(page.key(), exit, page.lru().used_at.get());
         }
         self.remove(page);
         Some(page)
@@ -201,7 +202,6 @@ impl<F: Frame, M: Memory> Replacement<F, M> {
     }
 
     /// The likeliest next victim, and where it would be remembered, for prefetching.
-    #[inline]
     pub fn next_victim(&mut self) -> Option<(F, Option<*const u8>)> {
         let next = self.probation.first()?;
         Some((next, self.ghosts.as_mut().map(|ghosts| ghosts.address_of(next.key()))))
@@ -212,5 +212,90 @@ impl<F: Frame, M: Memory> Replacement<F, M> {
         if pages < self.ghost_pages / 8 {
             (self.ghosts, self.ghost_pages) = (None, 0);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::Vectors;
+    use super::super::tuning::TUNING;
+    use super::*;
+    use crate::util::list::Links;
+
+    struct TestPage {
+        key: u32,
+        is_pinned: Cell<bool>,
+        is_listed: Cell<bool>,
+        lru: LruState,
+        links: Links<&'static TestPage>,
+    }
+
+    impl PartialEq for TestPage {
+        fn eq(&self, other: &Self) -> bool {
+            self.key == other.key
+        }
+    }
+
+    impl Linked for &'static TestPage {
+        fn links(&self) -> &Links<Self> {
+            &self.links
+        }
+    }
+
+    impl Frame for &'static TestPage {
+        fn key(self) -> u32 {
+            self.key
+        }
+
+        fn is_pinned(self) -> bool {
+            self.is_pinned.get()
+        }
+
+        fn lru(&self) -> &LruState {
+            &self.lru
+        }
+
+        fn set_listed(self, is_listed: bool) -> bool {
+            self.is_listed.replace(is_listed)
+        }
+    }
+
+    fn pages(count: u32) -> &'static [TestPage] {
+        let page = |key| {
+            let (is_pinned, is_listed, lru) = Default::default();
+            TestPage { key, is_pinned, is_listed, lru, links: Links::none() }
+        };
+        (0..count).map(page).collect::<Vec<_>>().leak()
+    }
+
+    #[test]
+    fn it_starts_as_lru_and_skips_pinned_pages() {
+        let (mut lru, pages) = (SegmentedLru::new(Vectors), pages(5));
+        pages[..4].iter().for_each(|page| lru.admit(&TUNING, page, 5));
+        lru.note_hit(&pages[0]);
+        lru.admit(&TUNING, &pages[4], 5);
+        pages[2].is_pinned.set(true);
+        assert!(core::iter::from_fn(|| lru.replace(5)).map(Frame::key).eq([1, 0, 3, 4]));
+        pages[2].is_pinned.set(false);
+        lru.place(&pages[2]);
+        assert_eq!(lru.replace(5).map(Frame::key), Some(2));
+    }
+
+    #[test]
+    fn it_learns_to_keep_part_of_a_cycle_that_lru_would_always_miss() {
+        let (mut lru, pages, mut held) = (SegmentedLru::new(Vectors), pages(120), 0);
+        let misses = [(); 30].map(|()| {
+            let before = lru.misses;
+            for page in pages {
+                if page.is_listed.get() {
+                    lru.note_hit(page);
+                    continue;
+                }
+                held += usize::from(held < 100 || lru.replace(held).is_none());
+                lru.admit(&TUNING, page, held);
+            }
+            lru.misses - before
+        });
+        assert!(misses[0] == 120 && misses[29] < 60, "{misses:?}");
     }
 }

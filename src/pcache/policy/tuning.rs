@@ -2,8 +2,10 @@
 //!
 //! `tests/simulator` takes each heuristic out in turn, and fails unless some trace is then clearly worse off. The
 //! constants that only concern real limits have their cases in `tests/sharing.rs`.
+//!
+//! A name that ends in `part` is a divisor: 8 means an eighth.
 
-/// A field whose name ends in `_part` is a divisor: 8 means an eighth.
+/// The heuristics, which the simulator varies.
 #[derive(Clone, Copy)]
 pub struct Tuning {
     // Replacement.
@@ -59,24 +61,6 @@ pub struct Tuning {
     pub step_part: usize,
     /// The misses between two scans for a victim, if the first found none.
     pub backoff: u32,
-    /// The clock moves once in this many misses of a cache, since every unpin on every thread reads it.
-    pub tick: u32,
-
-    // Limits.
-    /// What a cache gets whatever the limits, so that its statements run: stock's 20 pages in advance.
-    pub floor_bytes: usize,
-    pub floor_pages: usize,
-    /// Memory that can't be dropped leaves all caches together this much under a soft limit: one default cache.
-    pub soft_reserve_bytes: usize,
-    /// Under a hard limit this part of it stays in floors, or that many bytes, for whoever runs a statement.
-    pub hard_reserve_part: usize,
-    pub hard_reserve_bytes: usize,
-    /// Pages go only once a bound is passed by this part, so that a statement's own memory costs none.
-    pub slack_part: usize,
-    /// Changed pages can't be called back. Those beyond stock's stay within this part of a limit, so that work which
-    /// needs three quarters of it still fits, and within that part of the cache size.
-    pub pinned_limit_part: usize,
-    pub pinned_size_part: usize,
 }
 
 pub const TUNING: Tuning = Tuning {
@@ -104,17 +88,27 @@ pub const TUNING: Tuning = Tuning {
     level_margin_part: 16,
     step_part: 4,
     backoff: 32,
-    tick: 64,
-
-    floor_bytes: 96 << 10,
-    floor_pages: 8,
-    soft_reserve_bytes: 2 << 20,
-    hard_reserve_part: 16,
-    hard_reserve_bytes: 512 << 10,
-    slack_part: 32,
-    pinned_limit_part: 8,
-    pinned_size_part: 2,
 };
+
+/// The clock moves once in this many misses of a cache, since every unpin on every thread reads it.
+pub const TICK: u32 = 64;
+
+// Limits.
+
+/// What a cache gets whatever the limits, so that its statements run: stock's 20 pages in advance.
+pub const FLOOR_BYTES: usize = 96 << 10;
+pub const FLOOR_PAGES: usize = 8;
+/// Memory that can't be dropped leaves all caches together this much under a soft limit: one default cache.
+pub const SOFT_RESERVE_BYTES: usize = 2 << 20;
+/// Under a hard limit this part of it stays in floors, or that many bytes, for whoever runs a statement.
+pub const HARD_RESERVE_PART: usize = 16;
+pub const HARD_RESERVE_BYTES: usize = 512 << 10;
+/// Pages go only once a bound is passed by this part, so that a statement's own memory costs none.
+pub const SLACK_PART: usize = 32;
+/// Changed pages can't be called back. Those beyond stock's stay within this part of a limit, so that work which
+/// needs three quarters of it still fits, and within that part of the cache size.
+pub const PINNED_LIMIT_PART: usize = 8;
+pub const PINNED_SIZE_PART: usize = 2;
 
 // The rest bound the policy's own time and memory.
 

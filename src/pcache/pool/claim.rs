@@ -14,10 +14,11 @@ pub struct Claim(pub AtomicU8);
 impl Claim {
     /// For the user, on a vacant one.
     pub fn occupy(&self) {
+        debug_assert!(self.0.load(Relaxed) == 0);
         self.0.store(OCCUPIED, Release);
     }
 
-    /// For the user. Returns true if it has to clear up, and false if a reclaimer will.
+    /// For the user. Returns true if it has to free the cache, and false if a reclaimer will.
     pub fn leave(&self) -> bool {
         self.0.fetch_and(!OCCUPIED, AcqRel) == OCCUPIED
     }
@@ -38,7 +39,7 @@ impl Claim {
         }
     }
 
-    /// For the reclaimer. Returns true if it has to clear up, since the user has left.
+    /// For the reclaimer. Returns true if it has to free the cache, since the user has left.
     pub fn release(&self) -> bool {
         self.0.fetch_and(!CLAIMED, AcqRel) == CLAIMED
     }

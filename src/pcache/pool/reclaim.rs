@@ -3,28 +3,25 @@
 //! One order serves them all. Borrowed pages go first, then shares down to their floors, and then the floors. Within
 //! each of these, the caches that were used longest ago go first.
 
-use super::bounds::Bounds;
 use super::registry::{self, Entry};
-use super::request::{IfBusy, Pick, Request};
-use super::visit::visit;
-use super::{clock, quota};
+use super::request::{IfBusy, Request, Victims};
+use super::room::CacheRoom;
+use super::{POOL, clock, quota};
 use crate::account::ledger::Domain;
 use crate::alloc::hooks::{Reason, Reclaimed};
 use crate::alloc::pressure::{self, HardLimit, MARGIN};
 use crate::pcache::counters;
 use crate::pcache::policy::balance::{self, Usage};
-use crate::pcache::policy::tuning::TUNING;
+use crate::pcache::policy::tuning::SOFT_RESERVE_BYTES;
 use core::cmp::Reverse;
-use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::Relaxed;
 
-/// The entries that are compared at a time, and the group that is next.
+/// The entries that are compared at a time.
 const GROUP: usize = 16;
-static NEXT_GROUP: AtomicUsize = AtomicUsize::new(0);
 
 /// What each cache keeps in one pass.
 #[derive(Clone, Copy)]
-enum Keep {
+enum ShrinkTo {
     /// Its `PRAGMA cache_size`.
     Asked,
     Share,
@@ -32,36 +29,32 @@ enum Keep {
     Nothing,
 }
 
-/// Passes over the caches, for one purpose.
-struct Sweep {
+/// Passes over the caches for one purpose, like Linux's `scan_control`.
+struct ScanControl {
     request: Request,
     if_busy: IfBusy,
-    /// The one whose caches are visited, if not all are.
-    domain: Option<Domain>,
+    /// The domain whose caches give up pages, if not all do.
+    only: Option<Domain>,
     bound: usize,
     done: Reclaimed,
     /// What busy caches have been left to evict.
     posted: usize,
 }
 
-impl Sweep {
+impl ScanControl {
     /// The shares are those under the bounds of the domain that it is for.
-    fn new(origin: Domain, pick: Pick, if_busy: IfBusy) -> Self {
-        let bound = Bounds::of(origin, true, None).tightest();
-        Self { request: Request::new(0, pick), if_busy, domain: None, bound, done: Reclaimed::default(), posted: 0 }
+    fn new(domain: Domain, only: Option<Domain>, victims: Victims, if_busy: IfBusy) -> Self {
+        let bound = CacheRoom::of(domain, true, None).bounds.tightest();
+        Self { request: Request::new(0, victims), if_busy, only, bound, done: Reclaimed::default(), posted: 0 }
     }
 
-    fn within(self, domain: Option<Domain>) -> Self {
-        Self { domain, ..self }
-    }
-
-    fn kept(&self, keep: Keep, usage: Usage) -> usize {
-        let floor = balance::floor(&TUNING, usage.page_bytes);
-        match keep {
-            Keep::Asked => usage.asked,
-            Keep::Share => balance::share(usage.asked, self.bound).max(floor),
-            Keep::Floor => floor,
-            Keep::Nothing => 0,
+    fn kept(&self, target: ShrinkTo, usage: Usage) -> usize {
+        let floor = balance::floor(usage.page_bytes);
+        match target {
+            ShrinkTo::Asked => usage.asked,
+            ShrinkTo::Share => balance::share(usage.asked, self.bound).max(floor),
+            ShrinkTo::Floor => floor,
+            ShrinkTo::Nothing => 0,
         }
     }
 
@@ -69,45 +62,47 @@ impl Sweep {
         bytes.saturating_sub(self.done.bytes + self.posted)
     }
 
-    /// Goes on until the whole sweep has made room for `bytes`.
-    fn pass(&mut self, keep: Keep, bytes: usize) {
-        let (groups, first, now) = (registry::len().div_ceil(GROUP), NEXT_GROUP.load(Relaxed), clock::now());
+    /// Goes on until all the passes together have made room for `bytes`.
+    fn pass(&mut self, target: ShrinkTo, bytes: usize) {
+        let groups = POOL.entries.len().div_ceil(GROUP);
+        let (first, now) = (POOL.next_group.load(Relaxed), clock::now());
         for group in (first..first + groups).map(|group| group % groups) {
             if self.rest_of(bytes) == 0 {
-                return NEXT_GROUP.store(group, Relaxed);
+                POOL.next_group.store(group, Relaxed);
+                return;
             }
             let mut victims: [_; GROUP] = core::array::from_fn(|at| {
-                let entry = registry::entry(group * GROUP + at).filter(|entry| self.is_victim(entry, keep))?;
+                let entry = POOL.entries.get(group * GROUP + at).filter(|entry| self.is_victim(entry, target))?;
                 Some((clock::between(entry.used_at.load(Relaxed), now), entry))
             });
             victims.sort_unstable_by_key(|victim| Reverse(victim.map(|(age, _)| age)));
             for (_, entry) in victims.into_iter().flatten() {
-                self.take_from(entry, keep, self.rest_of(bytes));
+                self.take_from(entry, target, self.rest_of(bytes));
             }
         }
     }
 
-    fn is_victim(&mut self, entry: &Entry, keep: Keep) -> bool {
-        if !entry.is_in(self.domain) || !entry.may_have_pages_of(self.request.owner()) {
+    fn is_victim(&mut self, entry: &Entry, target: ShrinkTo) -> bool {
+        let is_anothers = matches!(self.request.victims, Victims::OfOwner(owner) if !entry.may_have_pages_of(owner));
+        if is_anothers || !entry.is_in(self.only) {
             return false;
         }
         self.done.is_pending |= entry.freeing.load(Relaxed) > 0;
         let usage = entry.usage();
         // The hint may be out of date, so a reclaimer that can afford to wait goes to see.
         let pinned = if self.if_busy == IfBusy::Post { usage.pinned } else { 0 };
-        entry.claim.is_occupied() && usage.held > self.kept(keep, usage).max(pinned)
+        entry.claim.is_occupied() && usage.held > self.kept(target, usage).max(pinned)
     }
 
-    fn take_from(&mut self, entry: &Entry, keep: Keep, bytes: usize) {
+    fn take_from(&mut self, entry: &Entry, target: ShrinkTo, bytes: usize) {
         if bytes == 0 {
             return;
         }
-        let kept = self.kept(keep, entry.usage());
-        let outcome = visit(entry, Request { bytes, kept, ..self.request }, self.if_busy, bytes);
+        let kept = self.kept(target, entry.usage());
+        let outcome = Request { bytes, kept, ..self.request }.send(entry, self.if_busy, bytes);
         self.done.bytes += outcome.freed;
         if outcome.was_blocked {
-            let usage = entry.usage();
-            let left = usage.held.saturating_sub(kept.max(usage.pinned));
+            let left = entry.usage().idle_above(kept);
             self.done.is_pending |= left > 0;
             if self.if_busy == IfBusy::Post {
                 self.posted += left.min(bytes.saturating_sub(outcome.freed));
@@ -115,32 +110,36 @@ impl Sweep {
         }
     }
 
-    fn in_order(mut self, bytes: usize) -> Reclaimed {
-        for keep in [Keep::Share, Keep::Floor, Keep::Nothing] {
-            self.pass(keep, bytes);
-        }
+    fn down_to_floors(&mut self, bytes: usize) -> Reclaimed {
+        self.pass(ShrinkTo::Share, bytes);
+        self.pass(ShrinkTo::Floor, bytes);
+        self.done
+    }
+
+    fn down_to_nothing(mut self, bytes: usize) -> Reclaimed {
+        self.down_to_floors(bytes);
+        self.pass(ShrinkTo::Nothing, bytes);
         self.done
     }
 
     /// The same for `bytes` and a margin, but the floors give up only what is needed, and keep a reserve among them.
-    fn with_reserve(mut self, bytes: usize, margin: usize, reserve: usize) -> Reclaimed {
-        self.pass(Keep::Share, bytes.saturating_add(margin));
-        self.pass(Keep::Floor, bytes.saturating_add(margin));
-        self.pass(Keep::Nothing, bytes.min(self.done.bytes + quota::total().saturating_sub(reserve)));
+    fn down_to_reserve(mut self, bytes: usize, margin: usize, reserve: usize) -> Reclaimed {
+        self.down_to_floors(bytes.saturating_add(margin));
+        self.pass(ShrinkTo::Nothing, bytes.min(self.done.bytes + quota::total().saturating_sub(reserve)));
         self.done
     }
 }
 
 /// Evicts one SQLite's idle pages until that frees `bytes`, from any thread, and returns how many bytes it was.
 pub fn release_at_least(domain: Domain, bytes: usize) -> usize {
-    Sweep::new(Domain::STANDALONE, Pick::Coldest, IfBusy::Wait).within(Some(domain)).in_order(bytes).bytes
+    ScanControl::new(Domain::STANDALONE, Some(domain), Victims::Coldest, IfBusy::Wait).down_to_nothing(bytes).bytes
 }
 
 /// The same for all, but it stops before it would free more.
 pub fn release_at_most(bytes: usize) -> usize {
-    let mut sweep = Sweep::new(Domain::STANDALONE, Pick::Coldest, IfBusy::Wait);
-    sweep.request.rounds_up = false;
-    sweep.in_order(bytes).bytes
+    let mut scan = ScanControl::new(Domain::STANDALONE, None, Victims::Coldest, IfBusy::Wait);
+    scan.request.rounds_up = false;
+    scan.down_to_nothing(bytes).bytes
 }
 
 /// Sets the size that all caches share, and returns the prior one. The pages beyond it go at once.
@@ -148,12 +147,12 @@ pub fn set_cache_size(bytes: u64) -> u64 {
     let prior = pressure::set_cache_size(bytes);
     let has_native_caches = counters::totals().1 > 0;
     if bytes == 0 && prior > 0 {
-        let mut sweep = Sweep::new(Domain::STANDALONE, Pick::Coldest, IfBusy::WaitThenPost);
-        sweep.request.is_for_excess = false;
-        sweep.pass(Keep::Asked, usize::MAX);
+        let mut scan = ScanControl::new(Domain::STANDALONE, None, Victims::Coldest, IfBusy::WaitThenPost);
+        scan.request.is_for_excess = false;
+        scan.pass(ShrinkTo::Asked, usize::MAX);
     } else if has_native_caches {
         for _ in 0..pressure::ROUNDS_AT_A_LOWER_LIMIT {
-            keep_to_size(Bounds::of(Domain::STANDALONE, true, None), IfBusy::WaitThenPost);
+            keep_to_size(CacheRoom::of(Domain::STANDALONE, true, None), IfBusy::WaitThenPost);
         }
     }
     prior
@@ -161,77 +160,72 @@ pub fn set_cache_size(bytes: u64) -> u64 {
 
 /// For a cache's user, outside it, once it may have passed a bound or unpinned pages that were beyond one.
 #[inline]
-pub fn keep_to_bounds(domain: Domain, is_native: bool) {
-    let bounds = Bounds::of(domain, is_native, None);
-    if bounds.is_size_overrun() {
-        keep_to_size(bounds, IfBusy::Post);
+pub(super) fn keep_to_bounds(domain: Domain, is_native: bool) {
+    let room = CacheRoom::of(domain, is_native, None);
+    if room.is_size_overrun() {
+        keep_to_size(room, IfBusy::Post);
     }
-    if bounds.is_soft_overrun(0) {
-        keep_to_soft_limit(bounds, 0);
+    if room.is_soft_overrun(0) {
+        keep_to_soft_limit(room, 0);
     }
 }
 
 #[inline(never)]
-fn keep_to_size(bounds: Bounds, if_busy: IfBusy) {
-    let (mut sweep, excess) = (Sweep::new(bounds.domain, Pick::BySlab, if_busy), bounds.excess_over_size(0));
-    sweep.pass(Keep::Share, excess);
-    if sweep.rest_of(excess) > 0 {
-        let excess = excess.saturating_sub(bounds.pinned_beyond_shares());
-        sweep.pass(Keep::Floor, excess);
-        sweep.pass(Keep::Nothing, excess);
+fn keep_to_size(room: CacheRoom, if_busy: IfBusy) {
+    let mut scan = ScanControl::new(room.domain, None, Victims::BySlab, if_busy);
+    let excess = room.excess_over_size(0);
+    scan.pass(ShrinkTo::Share, excess);
+    if scan.rest_of(excess) > 0 {
+        let excess = excess.saturating_sub(room.pinned_beyond_shares());
+        scan.pass(ShrinkTo::Floor, excess);
+        scan.pass(ShrinkTo::Nothing, excess);
     }
 }
 
 /// Makes room for `bytes` more, as far as that leaves the caches their reserve.
 #[inline(never)]
-fn keep_to_soft_limit(bounds: Bounds, bytes: usize) -> Reclaimed {
-    let (reserve, domain) = (TUNING.soft_reserve_bytes, bounds.domain_at_soft_limit(bytes));
-    let beyond_reserve = |held: usize| held.checked_sub(reserve).filter(|&rest| rest > MARGIN);
-    let Some(most) = beyond_reserve(quota::total()).and_then(|_| beyond_reserve(idle_bytes(domain))) else {
+fn keep_to_soft_limit(room: CacheRoom, bytes: usize) -> Reclaimed {
+    if quota::total() <= SOFT_RESERVE_BYTES + MARGIN {
         return Reclaimed::default();
-    };
-    Sweep::new(bounds.domain, Pick::BySlab, IfBusy::Post)
-        .within(domain)
-        .in_order(bounds.excess_over_soft(bytes).min(most))
-}
-
-fn idle_bytes(domain: Option<Domain>) -> usize {
-    let usages = registry::entries().filter(|entry| entry.is_in(domain)).map(Entry::usage);
-    usages.map(|usage| usage.held.saturating_sub(usage.pinned)).sum()
+    }
+    let only = room.domain_at_soft_limit(bytes);
+    let entries = registry::entries().filter(|entry| entry.is_in(only));
+    let most = entries.map(|entry| entry.usage().idle_above(0)).sum::<usize>().saturating_sub(SOFT_RESERVE_BYTES);
+    if most <= MARGIN {
+        return Reclaimed::default();
+    }
+    let scan = ScanControl::new(room.domain, only, Victims::BySlab, IfBusy::Post);
+    scan.down_to_nothing(room.excess_over_soft(bytes).min(most))
 }
 
 /// Makes room for a request of `bytes` in that domain.
 pub fn for_request(domain: Domain, bytes: usize, reason: Reason) -> Reclaimed {
-    let bounds = Bounds::of(domain, false, None);
+    let room = CacheRoom::of(domain, false, None);
     let hard = || usize::try_from(pressure::limits(domain).hard).unwrap_or(usize::MAX);
+    let scan = |only, victims, if_busy| ScanControl::new(domain, only, victims, if_busy);
     match reason {
-        Reason::Owner(owner) => Sweep::new(domain, Pick::OfOwner(owner), IfBusy::Wait).in_order(bytes),
+        Reason::Owner(owner) => scan(None, Victims::OfOwner(owner), IfBusy::Wait).down_to_nothing(bytes),
         Reason::LoweredLimit => {
-            let reserve = if hard() == 0 { 0 } else { balance::hard_reserve(&TUNING, hard()) };
-            let sweep = Sweep::new(domain, Pick::Coldest, IfBusy::WaitThenPost).within(bounds.domain_at_soft_limit(0));
-            sweep.with_reserve(bytes, 0, reserve)
+            let reserve = if hard() == 0 { 0 } else { balance::hard_reserve(hard()) };
+            let only = room.domain_at_soft_limit(0);
+            scan(only, Victims::Coldest, IfBusy::WaitThenPost).down_to_reserve(bytes, 0, reserve)
         }
         Reason::SoftLimit { is_strict: true } => {
-            let mut sweep = Sweep::new(domain, Pick::BySlab, IfBusy::Post).within(bounds.domain_at_soft_limit(bytes));
-            sweep.pass(Keep::Share, bytes);
-            sweep.pass(Keep::Floor, bytes);
-            sweep.done
+            scan(room.domain_at_soft_limit(bytes), Victims::BySlab, IfBusy::Post).down_to_floors(bytes)
         }
-        Reason::SoftLimit { is_strict: false } => {
-            let may_help = quota::total() > TUNING.soft_reserve_bytes && bounds.is_soft_overrun(bytes);
-            if may_help && !is_beyond_help(domain, bytes) {
-                return keep_to_soft_limit(bounds, bytes);
-            }
-            Reclaimed::default()
+        Reason::SoftLimit { is_strict: false }
+            if quota::total() > SOFT_RESERVE_BYTES && room.is_soft_overrun(bytes) && !is_beyond_help(domain, bytes) =>
+        {
+            keep_to_soft_limit(room, bytes)
         }
-        Reason::NoRoom | Reason::NoPage if is_beyond_help(domain, bytes) => Reclaimed::default(),
-        Reason::NoRoom | Reason::NoPage => {
-            let reserve = if reason == Reason::NoPage { 0 } else { balance::hard_reserve(&TUNING, hard()) };
+        Reason::NoRoom | Reason::NoPage if !is_beyond_help(domain, bytes) => {
+            let reserve = if reason == Reason::NoPage { 0 } else { balance::hard_reserve(hard()) };
             // If no limit is near, it is the system that refuses, and any pages help.
             let is_near = |limit: &HardLimit| limit.in_use + (bytes + MARGIN) as i64 >= limit.bytes;
             let only = pressure::hard_limit(domain).filter(is_near).and_then(|limit| limit.domain);
-            Sweep::new(domain, Pick::BySlab, IfBusy::Wait).within(only).with_reserve(bytes, MARGIN, reserve)
+            scan(only, Victims::BySlab, IfBusy::Wait).down_to_reserve(bytes, MARGIN, reserve)
         }
+        _ => Reclaimed::default(),
     }
 }
 

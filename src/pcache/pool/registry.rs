@@ -3,15 +3,13 @@
 //! Entries are never freed, so any thread may read the hints in any of them at any time.
 
 use super::claim::Claim;
-use super::clock;
 use super::member::Member;
 use super::quota::Quota;
+use super::{POOL, clock};
 use crate::account::ledger::Domain;
 use crate::account::owners::table::NOBODY;
 use crate::os::cell::EnumCell;
-use crate::os::sync::AtomicU64;
 use crate::pcache::policy::balance::{Neighbour, Usage};
-use crate::util::stable_vec::StableVec;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicBool, AtomicPtr, AtomicU16, AtomicU32, AtomicUsize};
 
@@ -19,7 +17,7 @@ use core::sync::atomic::{AtomicBool, AtomicPtr, AtomicU16, AtomicU32, AtomicUsiz
 #[repr(align(64))]
 pub struct Entry {
     pub claim: Claim,
-    /// Valid for whoever has claimed the claim.
+    /// Valid for whoever has the claim.
     pub member: AtomicPtr<Member>,
     domain: EnumCell<Domain>,
     pub quota: Quota,
@@ -36,23 +34,17 @@ pub struct Entry {
     /// Hints too: who paid for its newest page, and whether anyone else has paid for one.
     owner: AtomicU16,
     has_several_owners: AtomicBool,
-    is_emptying: AtomicBool,
+    /// See [`note_emptying`](Self::note_emptying).
+    pub is_emptying: AtomicBool,
     /// Its own place, and that of the next vacant entry. Places count from 1.
     place: AtomicU32,
     next_vacant: AtomicU32,
 }
 
-struct Registry {
-    entries: StableVec<Entry, 512>,
-    /// The place of the first vacant entry, below a count of changes that keeps a stale exchange from succeeding.
-    vacant: AtomicU64,
-}
-
-static REGISTRY: Registry = Registry { entries: StableVec::new(), vacant: AtomicU64::new(0) };
-
 impl Entry {
     /// For a vacant one that the caller has taken.
-    pub fn occupy(&self, member: *mut Member, domain: Domain, now: u32) {
+    pub fn occupy(&self, member: *mut Member, domain: Domain) {
+        let now = clock::now();
         self.domain.set(domain);
         self.member.store(member, Relaxed);
         self.owner.store(NOBODY, Relaxed);
@@ -79,10 +71,6 @@ impl Entry {
         self.is_emptying.store(true, Relaxed);
     }
 
-    pub fn is_emptying(&self) -> bool {
-        self.is_emptying.load(Relaxed)
-    }
-
     /// Room that it has been promised counts as held.
     pub fn usage(&self) -> Usage {
         let [page_bytes, pinned, asked] = [&self.page_bytes, &self.pinned, &self.asked].map(|hint| hint.load(Relaxed));
@@ -96,7 +84,6 @@ impl Entry {
     }
 
     /// For the cache's user: notes who has paid for its newest page.
-    #[inline]
     pub fn note_owner(&self, owner: u16) {
         let before = self.owner.load(Relaxed);
         if owner != NOBODY && owner != before {
@@ -105,18 +92,13 @@ impl Entry {
         }
     }
 
-    /// With no owner named, any page will do.
-    pub fn may_have_pages_of(&self, owner: Option<u16>) -> bool {
-        owner.is_none_or(|owner| self.owner.load(Relaxed) == owner || self.has_several_owners.load(Relaxed))
-    }
-
-    pub fn domain(&self) -> Domain {
-        self.domain.get()
+    pub fn may_have_pages_of(&self, owner: u16) -> bool {
+        self.owner.load(Relaxed) == owner || self.has_several_owners.load(Relaxed)
     }
 
     /// With no domain named, any will do.
     pub fn is_in(&self, domain: Option<Domain>) -> bool {
-        domain.is_none_or(|domain| domain == self.domain())
+        domain.is_none_or(|domain| domain == self.domain.get())
     }
 
     pub fn sole_owner(&self) -> u16 {
@@ -128,29 +110,29 @@ impl Entry {
     }
 }
 
-/// Every entry has an index below this.
-pub fn len() -> usize {
-    REGISTRY.entries.len()
-}
-
 /// The entries that are occupied.
 pub fn entries() -> impl Iterator<Item = &'static Entry> {
-    REGISTRY.entries.iter().filter(|entry| entry.claim.is_occupied())
-}
-
-pub fn entry(index: usize) -> Option<&'static Entry> {
-    REGISTRY.entries.get(index)
+    POOL.entries.iter().filter(|entry| entry.claim.is_occupied())
 }
 
 /// A vacant entry that is the caller's alone. `None` if the OS has no memory for more.
 pub fn take() -> Option<&'static Entry> {
-    reuse().or_else(add)
+    let first = |head: u64| POOL.entries.get((head as u32 as usize).checked_sub(1)?);
+    let without_first = |head: u64| Some(with_place(head, first(head)?.next_vacant.load(Relaxed)));
+    if let Ok(head) = POOL.vacant.fetch_update(Acquire, Acquire, without_first) {
+        return first(head);
+    }
+    // SAFETY: all zeros is a vacant entry, and this is the only push.
+    let (index, new) = unsafe { POOL.entries.push_zeroed() }?;
+    new.place.store(index as u32 + 1, Relaxed);
+    Some(new)
 }
 
-/// For whoever has to clear the entry up.
+/// For whoever frees the entry's cache.
 pub fn give(entry: &Entry) {
+    debug_assert!(!entry.claim.is_occupied() && entry.quota.bytes() == 0 && entry.quota.pin_loan() == 0);
     // The stand-in for targets without 64-bit atomics has no `update` or `try_update`.
-    let _ = REGISTRY.vacant.fetch_update(Release, Relaxed, |head| {
+    let _ = POOL.vacant.fetch_update(Release, Relaxed, |head| {
         entry.next_vacant.store(head as u32, Relaxed);
         Some(with_place(head, entry.place.load(Relaxed)))
     });
@@ -158,17 +140,4 @@ pub fn give(entry: &Entry) {
 
 fn with_place(head: u64, place: u32) -> u64 {
     (head >> 32).wrapping_add(1) << 32 | u64::from(place)
-}
-
-fn reuse() -> Option<&'static Entry> {
-    let first = |head: u64| entry((head as u32 as usize).checked_sub(1)?);
-    let without_first = |head: u64| Some(with_place(head, first(head)?.next_vacant.load(Relaxed)));
-    first(REGISTRY.vacant.fetch_update(Acquire, Acquire, without_first).ok()?)
-}
-
-fn add() -> Option<&'static Entry> {
-    // SAFETY: all zeros is a vacant entry, and this is the only push.
-    let (index, new) = unsafe { REGISTRY.entries.push_zeroed() }?;
-    new.place.store(index as u32 + 1, Relaxed);
-    Some(new)
 }

@@ -1,15 +1,15 @@
 //! What one cache's misses have shown about the room that it needs.
 
-use super::memory::Memory;
-use super::refault::{Extent, Refaults, Seen};
-use super::tuning::Tuning;
+use super::Arrays;
+use super::refault::{Extent, Recency, Refaults};
+use super::tuning::{TICK, Tuning};
 
-pub struct Demand<M: Memory> {
-    pub refaults: Refaults<M>,
+pub struct WorkingSet<A: Arrays> {
+    pub refaults: Refaults<A>,
     /// The most pages that it has had since it was last emptied, which stock's cache would still have.
     pub most_held: usize,
     /// For how long the others should expect it back.
-    patience: u32,
+    pub patience: u32,
     last_miss: Option<u32>,
     /// Since its last tick.
     has_refaulted: bool,
@@ -18,10 +18,10 @@ pub struct Demand<M: Memory> {
     until_scan: u32,
 }
 
-impl<M: Memory> Demand<M> {
-    pub fn new(memory: M) -> Self {
+impl<A: Arrays> WorkingSet<A> {
+    pub fn new(arrays: A) -> Self {
         Self {
-            refaults: Refaults::new(memory),
+            refaults: Refaults::new(arrays),
             most_held: 0,
             patience: 0,
             last_miss: None,
@@ -37,18 +37,14 @@ impl<M: Memory> Demand<M> {
         self.most_held = 0;
     }
 
-    pub fn patience(&self) -> u32 {
-        self.patience
-    }
-
     /// Notes a miss that got a page, in new memory or else by reusing one. It may allocate.
     #[inline]
-    pub fn record(&mut self, tuning: &Tuning, key: u32, seen: Seen, extent: Extent, is_reused: bool) {
+    pub fn record(&mut self, tuning: &Tuning, key: u32, recency: Recency, extent: Extent, is_reused: bool) {
         // A cache that has lost no page yet can't refault, and most never do.
         if self.refaults.is_recording() || is_reused || extent.held < self.most_held {
-            self.refaults.record(tuning, key, seen, extent);
+            self.refaults.record(tuning, key, recency, extent);
         }
-        self.has_refaulted |= seen != Seen::Never;
+        self.has_refaulted |= recency != Recency::Never;
         self.most_held = self.most_held.max(extent.held);
     }
 
@@ -61,7 +57,7 @@ impl<M: Memory> Demand<M> {
             self.patience = earned.saturating_mul(tuning.patience).max(self.patience);
         }
         self.unticked += 1;
-        if self.unticked < tuning.tick {
+        if self.unticked < TICK {
             return false;
         }
         self.unticked = 0;
@@ -75,7 +71,6 @@ impl<M: Memory> Demand<M> {
     }
 
     /// For each miss that would take room from another cache.
-    #[inline]
     pub fn may_scan(&mut self) -> bool {
         self.until_scan = self.until_scan.saturating_sub(1);
         self.until_scan == 0
@@ -84,5 +79,47 @@ impl<M: Memory> Demand<M> {
     /// After a scan of this many caches that got no room. The wait keeps the cost of each miss the same with many.
     pub fn back_off(&mut self, tuning: &Tuning, caches: usize) {
         self.until_scan = tuning.backoff + (caches / 8) as u32;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::Vectors;
+    use super::super::tuning::TUNING;
+    use super::*;
+
+    #[test]
+    fn only_absences_that_recur_earn_much_patience() {
+        let mut set = WorkingSet::new(Vectors);
+        for (now, patience) in [(1000, 0), (1100, 400), (1200, 400), (101_200, 16_384), (201_200, 65_536)] {
+            set.note_miss(&TUNING, now);
+            assert_eq!(set.patience, patience, "at {now}");
+        }
+    }
+
+    #[test]
+    fn every_64th_miss_is_a_tick_at_which_patience_decays() {
+        let mut set = WorkingSet { patience: 2560, ..WorkingSet::new(Vectors) };
+        assert!((1..=130).filter(|_| set.note_miss(&TUNING, 0)).eq([64, 128]));
+        assert_eq!(set.patience, 2541);
+    }
+
+    #[test]
+    fn a_scan_in_vain_puts_the_next_off_for_longer_among_more_caches() {
+        let mut set = WorkingSet::new(Vectors);
+        assert!(set.may_scan());
+        for (caches, misses) in [(1, 32), (800, 132)] {
+            set.back_off(&TUNING, caches);
+            assert_eq!((1..1000).find(|_| set.may_scan()), Some(misses));
+        }
+    }
+
+    #[test]
+    fn misses_are_recorded_only_once_a_page_has_been_lost() {
+        for (held, is_reused, expected) in [(11, false, false), (10, true, true), (9, false, true)] {
+            let mut set = WorkingSet { most_held: 10, ..WorkingSet::new(Vectors) };
+            set.record(&TUNING, 100, Recency::Never, Extent { held, pinned: 0, horizon: 50 }, is_reused);
+            assert_eq!((set.refaults.is_recording(), set.most_held), (expected, held.max(10)));
+        }
     }
 }
