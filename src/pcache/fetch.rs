@@ -26,24 +26,13 @@ pub const FIRST_PAGE: u32 = 1;
 /// A `sqlite3_pcache_page *`.
 pub type RawPage = NonNull<c_void>;
 
-/// What SQLite would do if it got no page. The values are those of `xFetch`'s flag.
+/// What SQLite would do if it got no page. The values are those of `xFetch`'s `create`, where 0 is no need.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Need {
     /// Write a dirty page out, and ask again.
     CanSpill = 1,
     /// Fail.
     Urgent = 2,
-}
-
-impl Need {
-    /// `None` if SQLite only wants to know whether the page is there.
-    pub fn of(create: c_int) -> Option<Self> {
-        match create {
-            0 => None,
-            1 => Some(Self::CanSpill),
-            _ => Some(Self::Urgent),
-        }
-    }
 }
 
 /// For a new cache: the owner's number of the connection that opens it, if that is known.
@@ -85,7 +74,9 @@ struct Miss {
 
 /// Adds a pinned page to a cache whose pages can be read again. `None` makes SQLite spill, or fail.
 #[inline(never)]
-pub fn miss<C: Cache>(locked: &mut Locked<C>, key: u32, need: Need) -> Option<RawPage> {
+pub fn miss<C: Cache>(locked: &mut Locked<C>, key: u32, create: c_int) -> Option<RawPage> {
+    debug_assert!(create != 0);
+    let need = if create == Need::CanSpill as c_int { Need::CanSpill } else { Need::Urgent };
     let room = room_for(locked);
     let recency = locked.working_set.refaults.recency(key);
     let has_evidence = locked.working_set.refaults.is_evidence(&TUNING, recency);

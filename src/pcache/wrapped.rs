@@ -209,7 +209,10 @@ impl Cache for WrappedCache {
             cache.turns_began = [cache.turns_began[1], clock::now()];
             cache.fetches_left = cache.pages();
         }
-        let page = cache.fetch_inner(key, 0).or_else(|| fetch::miss(locked, key, Need::of(create)?))?;
+        let page = match cache.fetch_inner(key, 0) {
+            None if create != 0 => fetch::miss(locked, key, create)?,
+            found => found?,
+        };
         if key == FIRST_PAGE {
             locked.cache.first_page = page.as_ptr();
         }

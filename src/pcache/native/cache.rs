@@ -108,8 +108,8 @@ impl Cache for NativeCache {
         let page = match cache.table.find(key) {
             Some(page) if page.is_pinned() || cache.pinned < cache.pin_limit => Some(cache.hit(page)),
             Some(page) => hit_at_pin_limit(locked, page, create),
-            None if cache.is_purgeable => fetch::miss(locked, key, Need::of(create)?),
             None if create == 0 => return None,
+            None if cache.is_purgeable => fetch::miss(locked, key, create),
             None => cache.add_new(key, fetch::payer(cache.connection), Priority::Ordinary),
         };
         if locked.cache.pinned >= locked.cache.published_pins.next_step {
