@@ -106,13 +106,13 @@ pub fn miss<C: Cache>(locked: &mut Locked<C>, key: u32, create: c_int) -> Option
 
 /// Finds the page if that takes no refusal and no wait, and says whether it is in an idle page's memory.
 #[inline(always)]
-fn grow_or_reuse<C: Cache>(locked: &mut Locked<C>, mut miss: Miss, faults_fired: u64) -> Option<(RawPage, bool)> {
+fn grow_or_reuse<C: Cache>(locked: &mut Locked<C>, miss: Miss, faults_fired: u64) -> Option<(RawPage, bool)> {
     let Miss { key, need, room, usage, .. } = miss;
-    miss.has_evidence = miss.has_evidence || need == Need::CanSpill && usage.would_spill_early();
-    let entitlement = usage.entitlement(room.bounds, miss.has_evidence);
+    let has_evidence = miss.has_evidence || need == Need::CanSpill && usage.would_spill_early();
+    let entitlement = usage.entitlement(room.bounds, has_evidence);
     let is_entitled = entitlement != Entitlement::Nothing;
     let is_free = locked.cache.has_spare() || is_entitled && miss.is_affordable() && miss.fits(locked);
-    if is_free || is_entitled && make_room(locked, miss, entitlement) {
+    if is_free || is_entitled && make_room(locked, Miss { has_evidence, ..miss }, entitlement) {
         if let Some(page) = locked.cache.grow(key, need, room.payer) {
             // Others may not have given that room up yet.
             locked.may_exceed_bounds = !is_free;

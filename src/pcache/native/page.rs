@@ -139,8 +139,8 @@ impl Page {
     #[inline(always)]
     pub fn prefetch_buffer(self, layout: PageLayout) {
         if layout.page_size() == DEFAULT_PAGE_SIZE {
-            for line in (1..=DEFAULT_PAGE_SIZE / CACHE_LINE).rev() {
-                memory::prefetch(self.buffer.as_ptr().wrapping_add(line * CACHE_LINE));
+            for line in (0..DEFAULT_PAGE_SIZE / CACHE_LINE).rev() {
+                memory::prefetch(self.buffer.as_ptr().wrapping_add((line + 1) * CACHE_LINE));
             }
         }
     }

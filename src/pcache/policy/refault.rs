@@ -174,7 +174,7 @@ mod tests {
             refaults.record(&TUNING, *key, recency, Extent { held: 100, pinned, horizon });
             is_evidence
         };
-        (0..200).map(|index| index * step + 1).filter(is_evidence).count()
+        (0..200).map(|index| index * step + 100).filter(is_evidence).count()
     }
 
     #[test]
@@ -189,7 +189,7 @@ mod tests {
         for (step, pinned, horizon, expected) in cases {
             let mut refaults = Refaults::new(Vectors);
             let evidence = [pinned, 0, 0, 0].map(|pinned| turn(&mut refaults, step, pinned, horizon));
-            assert!(evidence.iter().zip(expected).all(|(&found, due)| found.abs_diff(due) <= 1), "{evidence:?}");
+            assert_eq!(evidence, expected, "{step}, {pinned}, {horizon}");
         }
     }
 

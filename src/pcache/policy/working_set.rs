@@ -65,7 +65,7 @@ impl<A: Arrays> WorkingSet<A> {
         true
     }
 
-    /// What the cache tells the others at a tick, if its coldest page has been idle since then.
+    /// What the cache publishes at a tick, if its coldest page has been idle since then.
     pub fn cold_since(&mut self, tuning: &Tuning, coldest_since: u32, now: u32) -> u32 {
         if core::mem::take(&mut self.has_refaulted) && tuning.spares_refaulting { now } else { coldest_since }
     }
