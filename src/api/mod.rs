@@ -1,6 +1,5 @@
 //! The safe Rust interface. The `sqalloc_` C functions are thin wrappers of it.
 
-mod allowance;
 mod error;
 pub mod faults;
 pub(crate) mod install;
@@ -11,7 +10,6 @@ pub use crate::account::owners::listing::{Owner, OwnerKind};
 pub use crate::account::owners::refusal::{Cause, Refusal};
 pub use crate::account::owners::statements::Statement;
 pub use crate::settings::{Accounting, PageCache};
-pub use allowance::allowed_memory;
 pub use error::Error;
 pub use owning::{Budget, Entered, heaviest_statements, last_refusal, owners, set_connection_limit};
 pub use stats::{Stats, reset_peak, stats};
@@ -20,9 +18,10 @@ use crate::account::ledger::Limit;
 use crate::alloc::control::{self, Kind};
 use crate::alloc::hooks::{self, Event};
 use crate::backends::fixed;
+use crate::os::allowance;
 use crate::pcache::pool::reclaim;
 use crate::settings;
-use crate::sqlite::{instance, page_cache};
+use crate::sqlite::{inventory, page_cache, registry};
 use core::mem::MaybeUninit;
 use core::ptr::NonNull;
 
@@ -33,7 +32,7 @@ use core::ptr::NonNull;
 /// [`Error::TooLate`] if SQLite is already initialized; it then carries on as it was.
 pub fn install(accounting: Accounting) -> Result<(), Error> {
     let installed = install::install(accounting);
-    install::check_coverage();
+    inventory::check_coverage();
     installed.ok_or(Error::NoSqlite)?.then_some(()).ok_or(Error::TooLate)
 }
 
@@ -104,7 +103,7 @@ pub fn set_soft_limit(bytes: Option<u64>) -> Option<u64> {
 pub fn set_cache_size(bytes: Option<u64>) -> Option<u64> {
     settings::get();
     let prior = reclaim::set_cache_size(bytes.map_or(0, |bytes| bytes.max(1)));
-    install::check_coverage();
+    inventory::check_coverage();
     hooks::notify(Event::Adjusted);
     Some(prior).filter(|&prior| prior > 0)
 }
@@ -130,12 +129,21 @@ pub fn trim() -> u64 {
 /// # Errors
 /// [`Error::TooLate`] while SQLite is initialized.
 pub fn set_page_cache(cache: PageCache) -> Result<(), Error> {
-    let is_running = crate::sqlite::registry::all().any(|served| served.phase.get() == instance::Phase::Running);
-    (!is_running).then(|| settings::set_page_cache(cache)).ok_or(Error::TooLate)
+    if registry::running().next().is_some() {
+        return Err(Error::TooLate);
+    }
+    settings::set_page_cache(cache);
+    Ok(())
 }
 
 /// Drops up to `bytes` of cached pages that are clean and not in use, from any connection, the coldest
 /// first. Any thread may call it. Returns the bytes dropped.
 pub fn release_pages(bytes: u64) -> u64 {
     page_cache::release_at_most(bytes.try_into().unwrap_or(usize::MAX)) as u64
+}
+
+/// The memory that this process may use, for sizing a cache or a limit: on Linux the lowest limit of its cgroup
+/// and that one's ancestors, and otherwise the machine's memory. `None` if the system does not say.
+pub fn allowed_memory() -> Option<u64> {
+    allowance::bytes()
 }

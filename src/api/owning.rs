@@ -10,7 +10,7 @@ use crate::account::owners::{current, name, table};
 use crate::alloc::hooks::{self, Event};
 use crate::alloc::threads;
 use crate::settings;
-use crate::sqlite::registry;
+use crate::sqlite::{inventory, registry};
 use crate::util::mapped_vec::MappedVec;
 use core::fmt;
 use core::marker::PhantomData;
@@ -65,7 +65,7 @@ pub fn set_connection_limit(bytes: Option<u64>) -> Option<u64> {
     settings::get();
     registry::start_tracking();
     let prior = table::set_connection_limit(table::as_limit(bytes));
-    super::install::check_coverage();
+    inventory::check_coverage();
     hooks::notify(Event::Adjusted);
     Some(prior as u64).filter(|&prior| prior > 0)
 }

@@ -8,7 +8,6 @@ use crate::alloc::{LEDGER, control, pressure};
 use crate::backends::fault;
 use crate::pcache::counters;
 use crate::settings;
-use crate::sqlite::instance::Phase;
 use crate::sqlite::{page_cache, registry};
 
 /// The allocator's figures at one moment. New fields are only ever added at the end.
@@ -94,8 +93,7 @@ impl Stats {
 
 /// Those of the copy of SQLite that uses the most, or the tightest if several use about as much.
 fn limits() -> Limits {
-    let running =
-        || registry::all().filter(|served| served.phase.get() == Phase::Running).map(|served| served.domain());
+    let running = || registry::running().map(|instance| instance.domain);
     let weight = |domain: Domain| LEDGER.estimate_of(domain).max(0) / WINDOW;
     let Some(most) = running().map(weight).max() else { return pressure::limits(Domain::STANDALONE) };
     let heaviest = running().filter(|&domain| weight(domain) >= most).map(pressure::limits);
@@ -123,7 +121,7 @@ pub fn stats() -> Stats {
         page_bytes: page_bytes.min(figures.bytes as u64),
         page_caches,
         pages_taken: counters::pages_taken(),
-        cache_size: if page_cache::why_unused(registry::all()).is_some() { 0 } else { pressure::cache_size() as u64 },
+        cache_size: if page_cache::is_ruled_out() { 0 } else { pressure::cache_size() as u64 },
         page_hits: lookups.hits,
         page_misses: lookups.misses,
         page_rereads: lookups.rereads,

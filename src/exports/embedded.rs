@@ -2,39 +2,39 @@
 
 use crate::account::ledger::{Domain, Limits};
 use crate::alloc::methods;
-use crate::ffi::{SQLITE_ERROR, SQLITE_MISUSE, SQLITE_OK, sqalloc_host, sqalloc_host_symbol};
+use crate::ffi::{SQLITE_ERROR, sqalloc_host, sqalloc_host_symbol};
 use crate::os::loader;
-use crate::sqlite::instance::{Replacement, Served};
-use crate::sqlite::symbols::Sqlite;
-use crate::sqlite::{attach, limits, registry, status};
-use crate::{api, settings};
+use crate::settings;
+use crate::sqlite::instance::{Embedding, Instance};
+use crate::sqlite::symbols::{self, Sqlite};
+use crate::sqlite::{attach, inventory, limits, registry, status};
 use core::ffi::{CStr, c_int, c_longlong, c_void};
 use core::sync::atomic::Ordering::{Relaxed, Release};
 
 /// For a file from the first release, which does not say how its SQLite was built.
 fn unknown_build(host: &sqalloc_host) -> Sqlite {
     // SAFETY: each caller of this file promises that of `host`.
-    unsafe { Sqlite::new(*host, &|_| None, true, Some(true)) }
+    unsafe { Sqlite::new(*host, &|_| None, true, true) }
 }
 
-fn register(host: &sqalloc_host, file: Replacement, describe: impl FnOnce() -> Sqlite) -> Option<&'static Served> {
+fn register(host: &sqalloc_host, file: Embedding, describe: impl FnOnce() -> Sqlite) -> Option<&'static Instance> {
     if let Some(known) = registry::find(host.libversion as usize) {
         return Some(known);
     }
     // Other threads may call into it from now on.
     if let Some(module) = loader::module_at(host.config as usize)
-        && loader::own_module().is_none_or(|own| own.index != module.index)
+        && !symbols::is_own(module)
     {
         loader::pin(module);
     }
-    let served = registry::register(describe())?;
-    served.is_permanent.store(true, Release);
-    served.setup.replacement.set(Some(file));
-    Some(served)
+    let instance = registry::register(describe())?;
+    instance.is_permanent.store(true, Release);
+    instance.route.embedding.set(Some(file));
+    Some(instance)
 }
 
-fn served(host: &sqalloc_host) -> Option<&'static Served> {
-    register(host, Replacement::FirstRelease, || unknown_build(host))
+fn instance_of(host: &sqalloc_host) -> Option<&'static Instance> {
+    register(host, Embedding::FirstRelease, || unknown_build(host))
 }
 
 /// For sqalloc_sqlite3.c only, before any other call: how `host` was built, and
@@ -57,8 +57,8 @@ pub unsafe extern "C" fn sqalloc_host_register(
         symbols.find(|symbol| unsafe { CStr::from_ptr(symbol.name) } == name).map(|symbol| symbol.address as usize)
     };
     // SAFETY: the caller's promise.
-    let describe = || unsafe { Sqlite::new(*host, &lookup, manages_memory != 0, Some(default_memstatus != 0)) };
-    register(host, Replacement::Current, describe);
+    let describe = || unsafe { Sqlite::new(*host, &lookup, manages_memory != 0, default_memstatus != 0) };
+    register(host, Embedding::Current, describe);
 }
 
 /// For earlier releases of sqalloc_sqlite3.c only: the same, with no symbols.
@@ -77,10 +77,10 @@ pub unsafe extern "C" fn sqalloc_host_describe(host: &sqalloc_host, manages_memo
 /// As for `sqalloc_host_describe`.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn sqalloc_host_attach(host: &sqalloc_host) {
-    match served(host) {
-        Some(served) => attach::as_default(served),
+    match instance_of(host) {
+        Some(instance) => attach::as_default(instance),
         // It has no other allocator, and does its own accounting.
-        None => _ = unknown_build(host).set_allocator(&methods::of(Domain::STANDALONE)),
+        None => unknown_build(host).set_allocator(&methods::of(Domain::STANDALONE)),
     }
 }
 
@@ -90,8 +90,8 @@ pub unsafe extern "C" fn sqalloc_host_attach(host: &sqalloc_host) {
 /// As for `sqalloc_host_describe`.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn sqalloc_host_configuring(host: &sqalloc_host) {
-    if let Some(served) = served(host) {
-        attach::before_config(served);
+    if let Some(instance) = instance_of(host) {
+        attach::before_config(instance);
     }
 }
 
@@ -102,11 +102,11 @@ pub unsafe extern "C" fn sqalloc_host_configuring(host: &sqalloc_host) {
 /// As for `sqalloc_host_describe`.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn sqalloc_host_configured(host: &sqalloc_host, option: c_int, value: c_int) {
-    let Some(served) = served(host) else { return };
-    attach::after_config(served, (option != 0).then_some((option, value)));
+    let Some(instance) = instance_of(host) else { return };
+    attach::after_config(instance, (option != 0).then_some((option, value)));
     // That file would let the program see our hook on the page cache, and applies the caps itself.
-    if served.setup.replacement.get() == Some(Replacement::FirstRelease) {
-        attach::before_config(served);
+    if instance.route.embedding.get() == Some(Embedding::FirstRelease) {
+        attach::before_config(instance);
     }
 }
 
@@ -116,9 +116,9 @@ pub unsafe extern "C" fn sqalloc_host_configured(host: &sqalloc_host, option: c_
 /// As for `sqalloc_host_describe`.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn sqalloc_host_cap_limits(host: &sqalloc_host) {
-    if let Some(served) = served(host).filter(|_| settings::get().caps != Limits::NONE) {
-        limits::follow(served);
-        served.is_capped.store(served.setup.choices.get().memstatus, Relaxed);
+    if let Some(instance) = instance_of(host).filter(|_| settings::get().caps != Limits::NONE) {
+        limits::follow(instance);
+        instance.is_capped.store(instance.options.get().memstatus, Relaxed);
     }
 }
 
@@ -140,7 +140,7 @@ pub extern "C" fn sqalloc_host_status(
 /// As for `sqalloc_host_describe`.
 #[unsafe(no_mangle)]
 pub unsafe extern "C" fn sqalloc_host_release_memory(host: &sqalloc_host, bytes: c_int) -> c_int {
-    served(host).and_then(|served| status::release_memory(served, bytes)).unwrap_or(0)
+    instance_of(host).and_then(|instance| status::release_memory(instance, bytes)).unwrap_or(0)
 }
 
 /// For the Python package only: as `sqalloc_install` with the ledger, for the
@@ -151,18 +151,21 @@ pub unsafe extern "C" fn sqalloc_host_release_memory(host: &sqalloc_host, bytes:
 /// # Safety
 /// With `may_restart`, no other thread of Python's uses that SQLite during the call.
 #[unsafe(no_mangle)]
+#[cfg_attr(not(feature = "interpose"), allow(unused_variables))]
 pub unsafe extern "C" fn sqalloc_host_install(address: *const c_void, may_restart: c_int) -> c_int {
-    // SAFETY: the caller's promise.
-    match unsafe { api::install::install_in(address.addr(), may_restart != 0) } {
-        Some(true) => SQLITE_OK,
-        Some(false) => SQLITE_MISUSE,
-        None => SQLITE_ERROR,
+    #[cfg(feature = "interpose")]
+    if let Some(module) = loader::module_at(address.addr())
+        // SAFETY: the caller's promise.
+        && let Some(is_in_time) = unsafe { crate::sqlite::interpose::loading::install_in(module, may_restart != 0) }
+    {
+        return if is_in_time { crate::ffi::SQLITE_OK } else { crate::ffi::SQLITE_MISUSE };
     }
+    SQLITE_ERROR
 }
 
 /// For the Python package only: it has made its last `sqalloc_host_install` call,
 /// so any other SQLite, now or later, escapes the limits.
 #[unsafe(no_mangle)]
 pub extern "C" fn sqalloc_host_installed() {
-    api::install::check_coverage();
+    inventory::check_coverage();
 }

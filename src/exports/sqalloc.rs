@@ -203,3 +203,16 @@ pub extern "C" fn sqalloc_fail_from(n: u64) {
 pub extern "C" fn sqalloc_faults_fired() -> u64 {
     faults::fired()
 }
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_struct_is_cut_or_padded_to_the_callers_size() {
+        for (size, expected) in [(0, [9, 9, 9, 9]), (1, [1, 9, 9, 9]), (3, [1, 2, 0, 9])] {
+            let mut room = [9_u8; 4];
+            // SAFETY: no size is larger than the room.
+            unsafe { super::write_struct([1_u8, 2], room.as_mut_ptr().cast(), size) };
+            assert_eq!(room, expected);
+        }
+    }
+}

@@ -11,15 +11,16 @@ use crate::standalone::{self, alone};
 use core::ffi::{c_int, c_void};
 use core::ptr;
 
-/// Returns what the caller's SQLite answers, if it has one.
+/// Returns what the caller's SQLite answers, if it has one. Its function has the result type of the one that we are in.
 macro_rules! forward {
-    ($caller:ident, $name:literal as $type:ty, $($argument:expr),*) => {
+    ($caller:ident, $name:literal as fn $parameters:tt $(, $argument:expr)*) => {
         #[cfg(feature = "interpose")]
         {
-            static EXPORT: crate::sqlite::interpose::forward::Export = crate::sqlite::interpose::forward::Export::new($name);
+            use crate::sqlite::{interpose::forward::Export, symbols::function_at};
+            static EXPORT: Export = Export::new($name);
             if let Some(function) = EXPORT.target($caller) {
                 // SAFETY: the function has this name and so this type, and the caller made this very call.
-                return unsafe { crate::sqlite::symbols::function_at::<$type>(function)($($argument),*) };
+                return unsafe { function_at::<unsafe extern "C" fn $parameters -> _>(function)($($argument),*) };
             }
         }
         let _ = $caller;
@@ -34,8 +35,8 @@ pub extern "C" fn sqlite3_malloc(size: c_int, caller: usize) -> *mut c_void {
 pub extern "C" fn sqlite3_malloc64(size: u64, caller: usize) -> *mut c_void {
     #[inline(never)]
     extern "C" fn slowly(size: u64, caller: usize) -> *mut c_void {
-        forward!(caller, c"sqlite3_malloc" as unsafe extern "C" fn(c_int) -> *mut c_void, narrow(size));
-        forward!(caller, c"sqlite3_malloc64" as unsafe extern "C" fn(u64) -> *mut c_void, size);
+        forward!(caller, c"sqlite3_malloc" as fn(c_int), narrow(size));
+        forward!(caller, c"sqlite3_malloc64" as fn(u64), size);
         // SAFETY: there is no block.
         unsafe { alone::realloc(ptr::null_mut(), size) }
     }
@@ -49,7 +50,7 @@ fn narrow(size: u64) -> c_int {
 }
 
 /// Whether the block is one that sqalloc alone can take, whoever the caller is.
-unsafe fn is_plainly_ours(block: *mut c_void) -> bool {
+unsafe fn is_standalone_block(block: *mut c_void) -> bool {
     // SAFETY: a live block of any allocator that SQLite comes with has readable bytes before it.
     standalone::is_plain() && unsafe { Block::from_raw(block) }.is_none_or(control::owns)
 }
@@ -61,14 +62,9 @@ pub unsafe extern "C" fn sqlite3_realloc(block: *mut c_void, size: c_int, caller
 
 pub unsafe extern "C" fn sqlite3_realloc64(block: *mut c_void, size: u64, caller: usize) -> *mut c_void {
     // SAFETY: the same terms.
-    if !unsafe { is_plainly_ours(block) } {
-        forward!(
-            caller,
-            c"sqlite3_realloc" as unsafe extern "C" fn(*mut c_void, c_int) -> *mut c_void,
-            block,
-            narrow(size)
-        );
-        forward!(caller, c"sqlite3_realloc64" as unsafe extern "C" fn(*mut c_void, u64) -> *mut c_void, block, size);
+    if !unsafe { is_standalone_block(block) } {
+        forward!(caller, c"sqlite3_realloc" as fn(*mut c_void, c_int), block, narrow(size));
+        forward!(caller, c"sqlite3_realloc64" as fn(*mut c_void, u64), block, size);
     }
     // SAFETY: the same terms.
     unsafe { alone::realloc(block, size) }
@@ -78,17 +74,16 @@ pub unsafe extern "C" fn sqlite3_free(block: *mut c_void, caller: usize) {
     #[inline(never)]
     unsafe extern "C" fn slowly(block: *mut c_void, caller: usize) {
         // SAFETY: the same terms.
-        if !unsafe { is_plainly_ours(block) } {
-            forward!(caller, c"sqlite3_free" as unsafe extern "C" fn(*mut c_void), block);
+        if !unsafe { is_standalone_block(block) } {
+            forward!(caller, c"sqlite3_free" as fn(*mut c_void), block);
         }
         // SAFETY: the same terms.
         unsafe { alone::free(block) }
     }
-    // SAFETY: as in `is_plainly_ours`; a block that is not ours is left alone.
-    if unsafe {
-        Block::from_raw(block)
-            .is_some_and(|block| !(standalone::is_plain() && alloc::free_cached(block, Domain::STANDALONE)))
-    } {
+    // SAFETY: as in `is_standalone_block`; a block that is not ours is left alone.
+    let Some(found) = (unsafe { Block::from_raw(block) }) else { return };
+    // SAFETY: as above.
+    if !(standalone::is_plain() && unsafe { alloc::free_cached(found, Domain::STANDALONE) }) {
         // SAFETY: the same terms.
         unsafe { slowly(block, caller) }
     }
@@ -96,8 +91,8 @@ pub unsafe extern "C" fn sqlite3_free(block: *mut c_void, caller: usize) {
 
 pub unsafe extern "C" fn sqlite3_msize(block: *mut c_void, caller: usize) -> u64 {
     // SAFETY: the same terms.
-    if !unsafe { is_plainly_ours(block) } {
-        forward!(caller, c"sqlite3_msize" as unsafe extern "C" fn(*mut c_void) -> u64, block);
+    if !unsafe { is_standalone_block(block) } {
+        forward!(caller, c"sqlite3_msize" as fn(*mut c_void), block);
     }
     // SAFETY: the same terms.
     unsafe { alone::msize(block) }
@@ -111,34 +106,31 @@ pub unsafe extern "C" fn sqlite3_config(
     _c: *mut c_void,
     caller: usize,
 ) -> c_int {
-    forward!(caller, c"sqlite3_config" as unsafe extern "C" fn(c_int, ...) -> c_int, option, a, _b, _c);
+    forward!(caller, c"sqlite3_config" as fn(c_int, ...), option, a, _b, _c);
     // SAFETY: the same terms.
     unsafe { alone::config(option, a) }
 }
 
 pub extern "C" fn sqlite3_initialize(caller: usize) -> c_int {
-    forward!(caller, c"sqlite3_initialize" as unsafe extern "C" fn() -> c_int,);
+    forward!(caller, c"sqlite3_initialize" as fn());
     standalone::initialize()
 }
 
 pub unsafe extern "C" fn sqlite3_shutdown(caller: usize) -> c_int {
-    forward!(caller, c"sqlite3_shutdown" as unsafe extern "C" fn() -> c_int,);
+    forward!(caller, c"sqlite3_shutdown" as fn());
     standalone::shutdown();
     SQLITE_OK
 }
 
 pub extern "C" fn sqlite3_memory_used(caller: usize) -> i64 {
-    forward!(caller, c"sqlite3_memory_used" as unsafe extern "C" fn() -> i64,);
+    forward!(caller, c"sqlite3_memory_used" as fn());
     alone::status(SQLITE_STATUS_MEMORY_USED, 0).map_or(0, |(current, _)| current)
 }
 
 pub extern "C" fn sqlite3_memory_highwater(reset: c_int, caller: usize) -> i64 {
-    forward!(caller, c"sqlite3_memory_highwater" as unsafe extern "C" fn(c_int) -> i64, reset);
+    forward!(caller, c"sqlite3_memory_highwater" as fn(c_int), reset);
     alone::status(SQLITE_STATUS_MEMORY_USED, reset).map_or(0, |(_, highwater)| highwater)
 }
-
-#[cfg(feature = "interpose")]
-type StatusFn<T> = unsafe extern "C" fn(c_int, *mut T, *mut T, c_int) -> c_int;
 
 pub unsafe extern "C" fn sqlite3_status(
     code: c_int,
@@ -147,7 +139,7 @@ pub unsafe extern "C" fn sqlite3_status(
     reset: c_int,
     caller: usize,
 ) -> c_int {
-    forward!(caller, c"sqlite3_status" as StatusFn<c_int>, code, current, highwater, reset);
+    forward!(caller, c"sqlite3_status" as fn(c_int, *mut c_int, *mut c_int, c_int), code, current, highwater, reset);
     // SAFETY: the same terms.
     unsafe { write_status([current, highwater], |value| value as c_int, || alone::status(code, reset)) }
 }
@@ -159,22 +151,22 @@ pub unsafe extern "C" fn sqlite3_status64(
     reset: c_int,
     caller: usize,
 ) -> c_int {
-    forward!(caller, c"sqlite3_status64" as StatusFn<i64>, code, current, highwater, reset);
+    forward!(caller, c"sqlite3_status64" as fn(c_int, *mut i64, *mut i64, c_int), code, current, highwater, reset);
     // SAFETY: the same terms.
     unsafe { write_status([current, highwater], |value| value, || alone::status(code, reset)) }
 }
 
 pub extern "C" fn sqlite3_soft_heap_limit(limit: c_int, caller: usize) {
-    forward!(caller, c"sqlite3_soft_heap_limit" as unsafe extern "C" fn(c_int), limit);
+    forward!(caller, c"sqlite3_soft_heap_limit" as fn(c_int), limit);
     sqlite3_soft_heap_limit64(limit.max(0).into(), caller);
 }
 
 pub extern "C" fn sqlite3_soft_heap_limit64(limit: i64, caller: usize) -> i64 {
-    forward!(caller, c"sqlite3_soft_heap_limit64" as unsafe extern "C" fn(i64) -> i64, limit);
+    forward!(caller, c"sqlite3_soft_heap_limit64" as fn(i64), limit);
     alone::heap_limit(Limit::Soft, limit)
 }
 
 pub extern "C" fn sqlite3_hard_heap_limit64(limit: i64, caller: usize) -> i64 {
-    forward!(caller, c"sqlite3_hard_heap_limit64" as unsafe extern "C" fn(i64) -> i64, limit);
+    forward!(caller, c"sqlite3_hard_heap_limit64" as fn(i64), limit);
     alone::heap_limit(Limit::Hard, limit)
 }

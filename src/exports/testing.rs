@@ -4,13 +4,10 @@ use crate::account::ledger::Domain;
 use crate::alloc::hooks::HOOKS;
 use crate::ffi::PageCacheMethods;
 use crate::pcache::native::methods;
-use crate::pcache::pool::{member, reclaim};
+use crate::pcache::pool::reclaim;
 use core::ffi::{c_int, c_void};
 
-/// Whether the caches' quotas add up to the pool's totals. No other thread may be in a cache.
-pub fn quotas_add_up() -> bool {
-    member::quotas_add_up()
-}
+pub use crate::pcache::pool::member::quotas_add_up;
 
 /// Starts the allocator, and gives out our page cache's methods.
 ///

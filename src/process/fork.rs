@@ -11,14 +11,12 @@ use crate::os::{loader, thread};
 use crate::pcache::pool;
 use crate::sqlite::{coverage, registry};
 use crate::{backends, heap, standalone, stats_file};
-use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::Relaxed;
 
 /// The sooner the better: a handler registered before ours runs while we hold every lock.
 #[inline(always)]
 pub fn register() {
-    static REGISTERED: AtomicBool = AtomicBool::new(false);
-    if !REGISTERED.swap(true, Relaxed) {
+    if !super::PROCESS.has_fork_handlers.swap(true, Relaxed) {
         thread::at_fork(prepare, resume, resume_child);
     }
 }
@@ -31,20 +29,9 @@ pub fn interrupted_us() -> bool {
 fn locks_above_ledger() -> [&'static dyn ForkLock; 11] {
     let [life_cycle, serial, limits, custom_ledger] = standalone::fork_locks();
     let (registry, loader, caches) = (registry::fork_lock(), loader::fork_lock(), pool::fork::lock());
-    let (users, stats_file, in_force) = (control::fork_lock(), stats_file::fork_lock(), pressure::fork_lock());
-    [
-        life_cycle,
-        serial,
-        registry,
-        loader,
-        limits,
-        custom_ledger,
-        caches,
-        users,
-        stats_file,
-        coverage::fork_lock(),
-        in_force,
-    ]
+    let (users, file) = (control::fork_lock(), stats_file::fork_lock());
+    let (uncovered, in_force) = (coverage::fork_lock(), pressure::fork_lock());
+    [life_cycle, serial, registry, loader, limits, custom_ledger, caches, users, file, uncovered, in_force]
 }
 
 extern "C" fn prepare() {

@@ -1,123 +1,171 @@
 //! The report as one line of JSON. Its fields are only ever added to.
 
-use super::report::{self, Report};
+use super::report::{self, ExitReport};
 use crate::account::owners::{listing, statements};
 use crate::alloc::{control, wipe};
 use crate::api::{self, Owner, Refusal};
 use crate::os::process;
-use crate::os::stderr::Stderr;
 use crate::sqlite::coverage::{self, Uncovered};
-use crate::sqlite::name::Name;
-use crate::sqlite::survey::{self, Finding};
+use crate::sqlite::inventory::{self, Diagnosis};
+use crate::sqlite::printable::Printable;
 use crate::stats_file;
-use core::fmt::{self, Write};
+use core::fmt::{self, Display, Write};
 
-fn text(out: &mut Stderr, key: &str, value: Option<Name<'_>>) -> fmt::Result {
-    let Some(value) = value else { return write!(out, ",\"{key}\":null") };
-    write!(out, ",\"{key}\":\"")?;
-    value.chars().try_for_each(|each| match each {
-        '"' | '\\' | '\0'..' ' => write!(out, "\\u{:04x}", u32::from(each)),
-        _ => out.write_char(each),
-    })?;
-    out.write_char('"')
+/// An object or an array that is being written. Its output never fails.
+struct Json<'a> {
+    out: &'a mut dyn Write,
+    comma: &'static str,
 }
 
-fn word(out: &mut Stderr, key: &str, value: Option<&str>) -> fmt::Result {
-    text(out, key, value.map(|value| Name(value.as_bytes())))
-}
+impl Json<'_> {
+    fn item(&mut self, item: impl Display) {
+        _ = write!(self.out, "{}{item}", self.comma);
+        self.comma = ",";
+    }
 
-fn figure(out: &mut Stderr, key: &str, value: Option<u64>) -> fmt::Result {
-    match value {
-        Some(value) => write!(out, ",\"{key}\":{value}"),
-        None => write!(out, ",\"{key}\":null"),
+    fn field(&mut self, key: &str, value: impl Display) {
+        self.item(format_args!("\"{key}\":{value}"));
+    }
+
+    fn optional(&mut self, key: &str, value: Option<impl Display>) {
+        match value {
+            Some(value) => self.field(key, value),
+            None => self.field(key, "null"),
+        }
+    }
+
+    /// Follows an item or a field that has written the opening bracket.
+    fn fill<T>(&mut self, closing: char, content: impl FnOnce(&mut Json<'_>) -> T) -> T {
+        let result = content(&mut Json { out: self.out, comma: "" });
+        _ = self.out.write_char(closing);
+        result
+    }
+
+    fn array<T>(&mut self, key: &str, items: impl FnOnce(&mut Json<'_>) -> T) -> T {
+        self.field(key, '[');
+        self.fill(']', items)
+    }
+
+    fn object(&mut self, fields: impl FnOnce(&mut Json<'_>)) {
+        self.item('{');
+        self.fill('}', fields);
     }
 }
 
-pub fn write(out: &mut Stderr, &Report { ref stats, why_inactive, main, .. }: &Report) -> fmt::Result {
-    write!(out, "{{\"active\":{}", why_inactive.is_none())?;
-    word(out, "reason", why_inactive)?;
-    text(out, "sqlite", main.map(|served| Name(&served.version)))?;
-    word(out, "backend", Some(control::kind().name()))?;
-    word(out, "accounting", why_inactive.is_none().then(|| report::accounting(main).0))?;
-    word(out, "page_cache", main.and_then(report::page_cache))?;
-    write!(out, ",\"wipe\":{}", wipe::is_on())?;
-    text(out, "program", Some(Name(process::program())))?;
-    write!(out, ",\"pid\":{}", process::id())?;
-    stats.fields().iter().try_for_each(|(key, number)| write!(out, ",\"{key}\":{number}"))?;
-    figure(out, "open_connections", stats.open_connections())?;
-    out.write_str(",\"copies\":[")?;
-    let mut comma = "";
-    survey::each(|finding| _ = write_copy(out, core::mem::replace(&mut comma, ","), &finding));
-    out.write_str("],\"uncovered\":[")?;
-    let mut comma = "";
-    let count = coverage::each(|each| _ = write_uncovered(out, core::mem::replace(&mut comma, ","), each));
-    write!(out, "],\"uncovered_copies\":{count},\"connections\":[")?;
+struct Quoted<T>(T);
+
+impl<T: AsRef<[u8]>> Display for Quoted<T> {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_char('"')?;
+        Printable(self.0.as_ref()).chars().try_for_each(|each| match each {
+            '"' | '\\' | '\0'..' ' => write!(out, "\\u{:04x}", u32::from(each)),
+            _ => out.write_char(each),
+        })?;
+        out.write_char('"')
+    }
+}
+
+pub fn write(out: &mut dyn Write, report: &ExitReport) {
+    Json { out, comma: "" }.object(|json| write_report(json, report));
+    _ = out.write_char('\n');
+}
+
+fn write_report(json: &mut Json<'_>, &ExitReport { ref stats, why_inactive, main, .. }: &ExitReport) {
+    json.field("active", why_inactive.is_none());
+    json.optional("reason", why_inactive.map(Quoted));
+    json.optional("sqlite", main.map(|main| Quoted(&*main.version)));
+    json.field("backend", Quoted(control::kind().name()));
+    json.optional("accounting", why_inactive.is_none().then(|| Quoted(report::accounting(main).0)));
+    json.optional("page_cache", main.and_then(report::page_cache).map(Quoted));
+    json.field("wipe", wipe::is_on());
+    json.field("program", Quoted(process::program()));
+    json.field("pid", process::id());
+    for (key, figure) in stats.fields() {
+        json.field(key, figure);
+    }
+    json.optional("open_connections", stats.open_connections());
+    json.array("copies", |json| inventory::each(|copy| json.object(|json| write_copy(json, &copy))));
+    let count = json.array("uncovered", |json| coverage::each(|each| json.object(|json| write_uncovered(json, each))));
+    json.field("uncovered_copies", count);
     let (owners, count) = api::owning::listed(usize::MAX);
-    for (index, owner) in owners.iter().copied().chain(listing::ended()).enumerate() {
-        write_owner(out, if index > 0 { "," } else { "" }, &owner)?;
+    json.array("connections", |json| {
+        for owner in owners.iter().copied().chain(listing::ended()) {
+            json.object(|json| write_owner(json, &owner));
+        }
+    });
+    json.field("owners", count);
+    json.array("heaviest_statements", |json| {
+        for statement in statements::heaviest() {
+            let (copies, bytes, sql) = (statement.copies, statement.bytes, Quoted(statement.sql()));
+            json.item(format_args!(r#"{{"copies":{copies},"bytes":{bytes},"sql":{sql}}}"#));
+        }
+    });
+    if let Some(refusal) = api::last_refusal() {
+        json.field("last_refusal", '{');
+        json.fill('}', |json| write_refusal(json, &refusal));
+    } else {
+        json.field("last_refusal", "null");
     }
-    write!(out, "],\"owners\":{count},\"heaviest_statements\":[")?;
-    for (index, statement) in statements::heaviest().enumerate() {
-        let comma = if index > 0 { "," } else { "" };
-        write!(out, "{comma}{{\"copies\":{},\"bytes\":{}", statement.copies, statement.bytes)?;
-        text(out, "sql", Some(Name(statement.sql())))?;
-        out.write_char('}')?;
-    }
-    out.write_str("],\"last_refusal\":")?;
-    match api::last_refusal() {
-        Some(refusal) => write_refusal(out, &refusal)?,
-        None => out.write_str("null")?,
-    }
-    out.write_str(",\"classes\":[")?;
-    for (index, (size, now, peak)) in report::used_classes().enumerate() {
-        let comma = if index > 0 { "," } else { "" };
-        write!(out, "{comma}{{\"size\":{size},\"blocks\":{now},\"peak_blocks\":{peak}}}")?;
-    }
-    out.write_str("]}\n")
+    json.array("classes", |json| {
+        for (size, now, peak) in report::used_classes() {
+            json.item(format_args!(r#"{{"size":{size},"blocks":{now},"peak_blocks":{peak}}}"#));
+        }
+    });
 }
 
-fn write_copy(
-    out: &mut Stderr,
-    comma: &str,
-    &Finding { module, served, obstacle, escapes, .. }: &Finding<'_>,
-) -> fmt::Result {
-    write!(out, "{comma}{{\"served\":{},\"escapes_limits\":{escapes}", obstacle.is_none())?;
-    text(out, "module", Some(Name::of_module(module)))?;
-    text(out, "sqlite", served.map(|served| Name(&served.version)))?;
-    word(out, "reason", obstacle)?;
-    word(out, "accounting", obstacle.is_none().then(|| report::accounting(served).0))?;
-    word(out, "page_cache", served.and_then(report::page_cache))?;
-    out.write_char('}')
+fn write_copy(json: &mut Json<'_>, &Diagnosis { module, instance, obstacle, is_unlimited, .. }: &Diagnosis<'_>) {
+    json.field("served", obstacle.is_none());
+    json.field("escapes_limits", is_unlimited);
+    json.field("module", Quoted(Printable::of_module(module).0));
+    json.optional("sqlite", instance.map(|instance| Quoted(&*instance.version)));
+    json.optional("reason", obstacle.map(Quoted));
+    json.optional("accounting", obstacle.is_none().then(|| Quoted(report::accounting(instance).0)));
+    json.optional("page_cache", instance.and_then(report::page_cache).map(Quoted));
 }
 
-fn write_uncovered(out: &mut Stderr, comma: &str, uncovered: &Uncovered) -> fmt::Result {
-    write!(out, "{comma}{{\"limits\":[")?;
-    for (index, name) in stats_file::limit_names(uncovered.limits()).enumerate() {
-        write!(out, "{}\"{name}\"", if index > 0 { "," } else { "" })?;
+fn write_uncovered(json: &mut Json<'_>, uncovered: &Uncovered) {
+    json.array("limits", |json| stats_file::limit_names(uncovered.limits()).for_each(|name| json.item(Quoted(name))));
+    json.field("module", Quoted(Printable::of_module(&uncovered.module).0));
+    json.field("reason", Quoted(uncovered.reason()));
+}
+
+fn write_owner(json: &mut Json<'_>, owner: &Owner) {
+    json.field("open", owner.is_open != 0);
+    json.field("database", Quoted(owner.name()));
+    json.field("kind", Quoted(owner.kind.name()));
+    json.field("in_use", owner.in_use);
+    json.field("page_bytes", owner.page_bytes);
+    json.field("peak", owner.peak);
+    json.field("refusals", owner.refusals);
+    json.field("limit", owner.limit);
+    for (key, part) in owner.parts() {
+        json.optional(key, part);
     }
-    out.write_char(']')?;
-    text(out, "module", Some(Name::of_module(&uncovered.module)))?;
-    word(out, "reason", Some(uncovered.reason()))?;
-    out.write_char('}')
 }
 
-fn write_owner(out: &mut Stderr, comma: &str, owner: &Owner) -> fmt::Result {
-    let Owner { in_use, page_bytes, peak, refusals, limit, .. } = owner;
-    write!(out, "{comma}{{\"open\":{}", owner.is_open != 0)?;
-    text(out, "database", Some(Name(owner.name())))?;
-    word(out, "kind", Some(owner.kind.name()))?;
-    write!(out, ",\"in_use\":{in_use},\"page_bytes\":{page_bytes},\"peak\":{peak}")?;
-    write!(out, ",\"refusals\":{refusals},\"limit\":{limit}")?;
-    owner.parts().into_iter().try_for_each(|(key, part)| figure(out, key, part))?;
-    out.write_char('}')
+fn write_refusal(json: &mut Json<'_>, refusal: &Refusal) {
+    json.field("unix_millis", refusal.unix_millis);
+    json.field("request", refusal.request);
+    json.field("limit", refusal.limit);
+    json.field("cause", Quoted(refusal.cause.name()));
+    json.field("database", Quoted(refusal.owner()));
+    json.field("kind", Quoted(refusal.owner_kind.name()));
+    json.optional("sql", Some(Quoted(refusal.sql())).filter(|sql| !sql.0.is_empty()));
 }
 
-fn write_refusal(out: &mut Stderr, refusal: &Refusal) -> fmt::Result {
-    let Refusal { unix_millis, request, limit, .. } = refusal;
-    write!(out, "{{\"unix_millis\":{unix_millis},\"request\":{request},\"limit\":{limit}")?;
-    word(out, "cause", Some(refusal.cause.name()))?;
-    text(out, "database", Some(Name(refusal.owner())))?;
-    word(out, "kind", Some(refusal.owner_kind.name()))?;
-    text(out, "sql", Some(Name(refusal.sql())).filter(|sql| !sql.0.is_empty()))?;
-    out.write_char('}')
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn values_are_nested_separated_and_escaped() {
+        let mut out = String::new();
+        Json { out: &mut out, comma: "" }.object(|json| {
+            json.array("none", |_| ());
+            json.array("two", |json| (1..=2).for_each(|each| json.object(|json| json.field("n", each))));
+            json.optional("unknown", None::<u8>);
+            json.field("text", Quoted(b"\"\\\n\xff"));
+        });
+        assert_eq!(out, r#"{"none":[],"two":[{"n":1},{"n":2}],"unknown":null,"text":"\u0022\u005c\u000a�"}"#);
+    }
 }

@@ -3,35 +3,37 @@
 use crate::alloc::{LEDGER, control};
 use crate::api::{self, Stats};
 use crate::heap::{self, Class, ThreadCache};
-use crate::sqlite::instance::{Mode, Pages, Served};
-use crate::sqlite::{registry, survey};
+use crate::sqlite::instance::{Counting, Instance};
+use crate::sqlite::page_cache::CacheKind;
+use crate::sqlite::{inventory, registry};
 use crate::standalone;
 use core::cmp::Reverse;
 
-pub struct Report {
+pub struct ExitReport {
     pub stats: Stats,
     /// `None` if we served allocations.
     pub why_inactive: Option<&'static str>,
     /// The copy that the first line is about: the one that used the most.
-    pub main: Option<&'static Served>,
+    pub main: Option<&'static Instance>,
     /// Whether any SQLite may have been used.
     may_have_run: bool,
 }
 
-impl Report {
+impl ExitReport {
     pub fn gather() -> Self {
         let stats = api::stats();
         // Cached blocks would count as in use.
         LEDGER.recall(ThreadCache::flush);
         let (mut may_have_run, mut obstacle) = (false, None);
-        survey::each(|finding| {
-            (may_have_run, obstacle) = (may_have_run || finding.may_have_run, obstacle.or(finding.obstacle))
+        inventory::each(|copy| {
+            may_have_run |= copy.may_have_run;
+            obstacle = obstacle.or(copy.obstacle);
         });
-        let started = || registry::all().filter(|served| served.mode.get() != Mode::Unused);
-        let peak = |served: &Served| LEDGER.figures(Some(served.domain())).peak_bytes;
-        let main = started().max_by_key(|served| (peak(served), Reverse(served.index)));
+        let started = || registry::all().filter(|instance| instance.counting.get() != Counting::Undecided);
+        let peak = |instance: &Instance| LEDGER.figures(Some(instance.domain)).peak_bytes;
+        let main = started().max_by_key(|instance| (peak(instance), Reverse(instance.domain.index())));
         let why_inactive = match obstacle {
-            _ if main.is_some_and(|main| main.mode.get() != Mode::Wrapped) || control::has_served() => None,
+            _ if main.is_some_and(|main| main.counting.get() != Counting::Wrapped) || control::has_served() => None,
             None if standalone::is_in_use() && !standalone::is_plain() => {
                 Some("the program installed its own allocator")
             }
@@ -48,24 +50,24 @@ impl Report {
 }
 
 /// Who keeps a copy's statistics, and why.
-pub fn accounting(served: Option<&Served>) -> (&'static str, &'static str) {
-    match served.map_or(Mode::Unused, |served| served.mode.get()) {
-        Mode::Unused | Mode::Ledger => ("ledger", ""),
-        Mode::Off => ("off", ": the program turned MEMSTATUS off"),
-        Mode::Asked => ("sqlite", ""),
-        Mode::Wrapped => ("sqlite", ": the program wraps the allocator"),
-        Mode::NoMutexes => ("sqlite", ": it runs without mutexes"),
-        Mode::SmallMalloc => ("sqlite", ": SMALL_MALLOC is on"),
-        Mode::NoCounters => ("sqlite", ": its counters could not be found"),
+pub fn accounting(instance: Option<&Instance>) -> (&'static str, &'static str) {
+    match instance.map_or(Counting::Undecided, |instance| instance.counting.get()) {
+        Counting::Undecided | Counting::Ledger => ("ledger", ""),
+        Counting::Off => ("off", ": the program turned MEMSTATUS off"),
+        Counting::Asked => ("sqlite", ""),
+        Counting::Wrapped => ("sqlite", ": the program wraps the allocator"),
+        Counting::NoMutexes => ("sqlite", ": it runs without mutexes"),
+        Counting::SmallMalloc => ("sqlite", ": SMALL_MALLOC is on"),
+        Counting::NoStatusTable => ("sqlite", ": its counters could not be found"),
     }
 }
 
 /// Whose page cache a copy has, if it has started.
-pub fn page_cache(served: &Served) -> Option<&'static str> {
-    (served.mode.get() != Mode::Unused).then(|| match served.pages.get() {
-        Pages::Sqalloc => "sqalloc",
-        Pages::Sqlite => "sqlite",
-        Pages::Program => "program",
+pub fn page_cache(instance: &Instance) -> Option<&'static str> {
+    (instance.counting.get() != Counting::Undecided).then(|| match instance.cache_kind.get() {
+        CacheKind::Sqalloc => "sqalloc",
+        CacheKind::Sqlite => "sqlite",
+        CacheKind::Program => "program",
     })
 }
 

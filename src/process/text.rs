@@ -1,6 +1,6 @@
 //! The report as text: what a person needs, and that first. JSON has every figure.
 
-use super::report::{self, Report};
+use super::report::{self, ExitReport};
 use crate::account::owners::{listing, statements, table};
 use crate::alloc::control::{self, Kind};
 use crate::alloc::wipe;
@@ -8,8 +8,9 @@ use crate::api::{self, Cause, Owner, Stats};
 use crate::backends::fault;
 use crate::os::process;
 use crate::os::stderr::Stderr;
-use crate::sqlite::name::Name;
-use crate::sqlite::survey::{self, Finding};
+use crate::sqlite::instance::Instance;
+use crate::sqlite::inventory::{self, Diagnosis};
+use crate::sqlite::printable::Printable;
 use crate::util::human::{Count, Counted, Size, Utc};
 use core::fmt::{self, Display, Write};
 
@@ -17,19 +18,19 @@ const OWNERS_LISTED: usize = 16;
 /// An owner that has ended is listed only if it was refused memory, or once held this much.
 const NOTABLE_PEAK: u64 = 1 << 20;
 
-pub fn write(out: &mut Stderr, &Report { ref stats, why_inactive, main, .. }: &Report) -> fmt::Result {
+pub fn write(out: &mut Stderr, &ExitReport { ref stats, why_inactive, main, .. }: &ExitReport) -> fmt::Result {
     if let Some(reason) = why_inactive {
         write!(out, "sqalloc: inactive: {reason}")?;
     } else {
-        let (name, version) = main.map_or(("no SQLite", &b""[..]), |served| ("SQLite ", &served.version));
-        write!(out, "sqalloc: active ({name}{}", Name(version))?;
+        let (name, version) = main.map_or(("no SQLite", &b""[..]), |instance| ("SQLite ", &instance.version));
+        write!(out, "sqalloc: active ({name}{}", Printable(version))?;
         if control::kind() != Kind::Heap {
             write!(out, ", backend {}", control::kind().name())?;
         }
-        write!(out, "{})", UnusualAccounting(report::accounting(main)))?;
+        write!(out, "{})", unusual_accounting(main))?;
     }
     end_first_line(out)?;
-    survey::each(|finding| _ = write_copy(out, &finding));
+    inventory::each(|copy| _ = write_copy(out, &copy));
     if why_inactive.is_some() {
         return Ok(());
     }
@@ -46,34 +47,37 @@ pub fn write(out: &mut Stderr, &Report { ref stats, why_inactive, main, .. }: &R
         writeln!(out, "  freed memory is wiped")?;
     }
     if fault::is_armed() || stats.fault_requests > 0 {
-        writeln!(out, "  {}", Faults(stats))?;
+        writeln!(out, "  {}", faults(stats))?;
     }
     write_owners(out, stats)?;
-    statements::heaviest()
-        .try_for_each(|each| writeln!(out, "  {} × {}, {}", Count(each.copies), Name(each.sql()), Size(each.bytes)))
+    statements::heaviest().try_for_each(|each| {
+        writeln!(out, "  {} × {}, {}", Count(each.copies), Printable(each.sql()), Size(each.bytes))
+    })
 }
 
-pub fn write_for_wrapper(out: &mut Stderr) -> fmt::Result {
+pub fn write_for_parent(out: &mut Stderr) -> fmt::Result {
     out.write_str("sqalloc: this process only started others, and each that used SQLite has a report of its own")?;
     end_first_line(out)
 }
 
 fn end_first_line(out: &mut Stderr) -> fmt::Result {
-    writeln!(out, " [{}, pid {}]", Name(process::program()), process::id())
+    writeln!(out, " [{}, pid {}]", Printable(process::program()), process::id())
 }
 
-fn write_copy(out: &mut Stderr, &Finding { module, served, obstacle, .. }: &Finding<'_>) -> fmt::Result {
+fn write_copy(out: &mut Stderr, &Diagnosis { module, instance, obstacle, .. }: &Diagnosis<'_>) -> fmt::Result {
     out.write_str("  SQLite ")?;
-    served.iter().try_for_each(|served| write!(out, "{} ", Name(&served.version)))?;
-    write!(out, "in {}: ", Name::of_module(module))?;
+    if let Some(instance) = instance {
+        write!(out, "{} ", Printable(&instance.version))?;
+    }
+    write!(out, "in {}: ", Printable::of_module(module))?;
     if let Some(why) = obstacle {
         return writeln!(out, "not served: {why}");
     }
     out.write_str("served")?;
-    if let Some(cache) = served.and_then(report::page_cache).filter(|&cache| cache != "sqalloc") {
+    if let Some(cache) = instance.and_then(report::page_cache).filter(|&cache| cache != "sqalloc") {
         write!(out, ", page cache {cache}")?;
     }
-    writeln!(out, "{}", UnusualAccounting(report::accounting(served)))
+    writeln!(out, "{}", unusual_accounting(instance))
 }
 
 fn write_limits(out: &mut Stderr, stats: &Stats) -> fmt::Result {
@@ -96,14 +100,14 @@ fn write_limits(out: &mut Stderr, stats: &Stats) -> fmt::Result {
 fn write_refusals(out: &mut Stderr, stats: &Stats) -> fmt::Result {
     let Some(last) = api::last_refusal() else { return writeln!(out, "  refusals     none") };
     writeln!(out, "  refusals     {}, the last at {}", Count(stats.refusals), Utc(last.unix_millis / 1000))?;
-    write!(out, "               {} for {}, ", Size(last.request), Name(last.owner()))?;
+    write!(out, "               {} for {}, ", Size(last.request), Printable(last.owner()))?;
     match last.cause {
         Cause::HardLimit => writeln!(out, "at the hard limit of {}", Size(last.limit)),
         Cause::OwnersLimit => writeln!(out, "at the {}'s limit of {}", last.owner_kind.name(), Size(last.limit)),
         Cause::System => writeln!(out, "as the system had no memory"),
         Cause::Simulated => writeln!(out, "by simulation"),
     }?;
-    if last.sql().is_empty() { Ok(()) } else { writeln!(out, "               in: {}", Name(last.sql())) }
+    if last.sql().is_empty() { Ok(()) } else { writeln!(out, "               in: {}", Printable(last.sql())) }
 }
 
 /// Whether more memory would help.
@@ -131,11 +135,11 @@ fn write_owners(out: &mut Stderr, stats: &Stats) -> fmt::Result {
     writeln!(out, "      in use       pages      pinned      schema          statements        peak  refusals  owner")?;
     for owner in rows() {
         let [in_use, pages, pinned, peak] = [owner.in_use, owner.page_bytes, owner.pinned_bytes, owner.peak].map(Size);
-        let [schema, bytes] = [owner.schema_bytes(), owner.statement_bytes()].map(|bytes| OrDash(bytes.map(Size)));
-        let (statements, refusals) = (OrDash(owner.statements().map(Count)), Count(owner.refusals));
+        let [schema, bytes] = [owner.schema_bytes(), owner.statement_bytes()].map(|bytes| or_dash(bytes.map(Size)));
+        let (statements, refusals) = (or_dash(owner.statements().map(Count)), Count(owner.refusals));
         write!(out, "  {in_use:>10}  {pages:>10}  {pinned:>10}  {schema:>10}  {statements:>7} {bytes:>10}  ")?;
         let state = if owner.is_open == 0 { " (closed)" } else { "" };
-        writeln!(out, "{peak:>10}  {refusals:>8}  {}{state}", Name(owner.name()))?;
+        writeln!(out, "{peak:>10}  {refusals:>8}  {}{state}", Printable(owner.name()))?;
     }
     if count > heaviest.len() {
         let held = Size(stats.in_use.saturating_sub(heaviest.iter().map(|owner| owner.in_use).sum()));
@@ -148,36 +152,24 @@ fn write_owners(out: &mut Stderr, stats: &Stats) -> fmt::Result {
     Ok(())
 }
 
-struct OrDash<T>(Option<T>);
-
-impl<T: Display> Display for OrDash<T> {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match &self.0 {
-            Some(figure) => figure.fmt(out),
-            None => out.pad("-"),
-        }
-    }
+fn or_dash(figure: Option<impl Display>) -> impl Display {
+    fmt::from_fn(move |out| match &figure {
+        Some(figure) => figure.fmt(out),
+        None => out.pad("-"),
+    })
 }
 
 /// Who counts and why, unless that is sqalloc.
-struct UnusualAccounting((&'static str, &'static str));
-
-impl Display for UnusualAccounting {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.0 {
-            ("ledger", _) => Ok(()),
-            (counter, why) => write!(out, ", accounting {counter}{why}"),
-        }
-    }
+fn unusual_accounting(instance: Option<&Instance>) -> impl Display {
+    fmt::from_fn(move |out| match report::accounting(instance) {
+        ("ledger", _) => Ok(()),
+        (counter, why) => write!(out, ", accounting {counter}{why}"),
+    })
 }
 
-pub struct Faults<'a>(pub &'a Stats);
-
-impl Display for Faults<'_> {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.0.faults_fired {
-            0 => write!(out, "fault did not fire in {} requests", self.0.fault_requests),
-            fired => write!(out, "fault fired on {fired} of {} requests", self.0.fault_requests),
-        }
-    }
+pub fn faults(stats: &Stats) -> impl Display {
+    fmt::from_fn(|out| match stats.faults_fired {
+        0 => write!(out, "fault did not fire in {} requests", stats.fault_requests),
+        fired => write!(out, "fault fired on {fired} of {} requests", stats.fault_requests),
+    })
 }

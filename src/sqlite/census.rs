@@ -1,17 +1,19 @@
-//! Asks a connection what its memory is, as the thread that holds it is about to leave its last call.
+//! Asks a connection what its memory is, as the thread that holds it is about to leave its last call, and
+//! which statement it is running.
 //!
 //! Any other thread could make the same calls a moment later, unless the call that is ending has closed the connection,
 //! which then has no main database. The schema is left out where measuring it could harm this thread: it waits for the
 //! other users of a shared cache, and recurses through every stored expression.
 
 use super::normalize::normalized;
-use super::own_call;
-use super::symbols::Extras;
+use super::registry;
+use super::symbols::Functions;
 use crate::account::owners::census::{Findings, SQALLOC_UNKNOWN, Trigger};
 use crate::account::owners::row::Row;
 use crate::account::owners::statements::{self, Heaviest};
 use crate::account::owners::{name, refusal, totals};
-use crate::alloc::hooks::{self, Event};
+use crate::account::thread_state::scoped;
+use crate::alloc::hooks::{self, Event, Running};
 use crate::ffi::{SQLITE_DBSTATUS_SCHEMA_USED, SQLITE_OK, SQLITE_STMTSTATUS_MEMUSED};
 use crate::os::{clock, thread};
 use crate::util::groups::{self, Group, Groups};
@@ -20,9 +22,53 @@ use core::sync::atomic::Ordering::Relaxed;
 use core::{iter, ptr};
 
 /// Blob handles are listed as statements, but have no text.
-const BLOB: &CStr = c"(an open blob)";
+const BLOB: &[u8] = b"(an open blob)";
 /// Enough for an expression as deep as SQLite allows, in a build that is not optimized.
 const STACK_FOR_SCHEMA: usize = 96 << 10;
+
+/// For calls about a connection whose mutex the thread holds. That one is then neither entered nor left, because the
+/// program's mutex methods must not run inside an allocation.
+fn without_reentering<T>(row: &Row, work: impl FnOnce() -> T) -> T {
+    scoped(|thread| &thread.reentered_mutex, row.mutex.load(Relaxed), work)
+}
+
+/// The newest first.
+///
+/// # Safety
+/// `db` is an open connection, which the thread holds while it iterates, so that no statement comes or goes.
+unsafe fn statements_of(functions: &Functions, db: *mut c_void) -> Option<impl Iterator<Item = *mut c_void>> {
+    let next_stmt = functions.next_stmt?;
+    // SAFETY: the caller's promise.
+    let after =
+        move |statement: &*mut c_void| Some(unsafe { next_stmt(db, *statement) }).filter(|next| !next.is_null());
+    Some(iter::successors(after(&ptr::null_mut()), after))
+}
+
+/// # Safety
+/// The statement is from [`statements_of`], and outlasts the text.
+unsafe fn text_of<'a>(functions: &Functions, statement: *mut c_void) -> Option<&'a [u8]> {
+    // SAFETY: the caller's promise.
+    let text = unsafe { functions.sql?(statement) };
+    // SAFETY: it is null or a C string.
+    (!text.is_null()).then(|| unsafe { CStr::from_ptr(text) }.to_bytes())
+}
+
+/// The thread holds the connection's mutex. These functions allocate nothing, and SQLite's list of statements is whole
+/// whenever it allocates.
+pub fn running_statement(row: &Row) -> Option<Running> {
+    let functions = &registry::all().find(|instance| instance.domain == row.domain.get())?.sqlite.functions;
+    let db = row.db.load(Relaxed);
+    let stmt_busy = functions.stmt_busy.filter(|_| !db.is_null())?;
+    // SAFETY: see above.
+    without_reentering(row, || unsafe {
+        let mut busy = statements_of(functions, db)?.filter(|&statement| stmt_busy(statement) != 0);
+        let newest = busy.next()?;
+        let has_no_row = |&statement: &_| functions.data_count.is_some_and(|count| count(statement) == 0);
+        let in_first_step = iter::once(newest).chain(busy).find(has_no_row);
+        let text = text_of(functions, in_first_step.unwrap_or(newest)).unwrap_or_default();
+        Some(Running { text: name::Text::from_start(text), is_in_its_first_step: in_first_step.is_some() })
+    })
+}
 
 /// Counts if that is due, and sets the trigger again.
 ///
@@ -30,16 +76,17 @@ const STACK_FOR_SCHEMA: usize = 96 << 10;
 /// The row is a connection of the SQLite that has those functions. The thread holds its mutex, once.
 #[cold]
 #[inline(never)]
-pub unsafe fn look(extras: &Extras, row: &Row, trigger: &Trigger, level: i64) {
+pub unsafe fn look(functions: &Functions, row: &Row, trigger: &Trigger, level: i64) {
+    debug_assert_eq!(row.depth.load(Relaxed), 1);
     let db = row.db.load(Relaxed);
-    if db.is_null() || extras.stmt_status.is_none() {
+    if db.is_null() || functions.stmt_status.is_none() {
         return trigger.set_never();
     }
     let (mut schedule, level, start) = (trigger.schedule.get(), level.max(0), clock::nanos());
     let mut is_news = false;
     if schedule.is_due(level, start)
         // SAFETY: the caller's promise.
-        && let Some(findings) = unsafe { count(extras, row, db) }
+        && let Some(findings) = unsafe { count(functions, row, db) }
     {
         is_news = row.census.set(findings, row.unpaged());
         schedule.note_count(level, start, clock::nanos().max(start), totals::open_connections().unwrap_or(1));
@@ -56,17 +103,16 @@ pub unsafe fn look(extras: &Extras, row: &Row, trigger: &Trigger, level: i64) {
 ///
 /// # Safety
 /// As for [`look`], and `db` is the connection.
-unsafe fn count(extras: &Extras, row: &Row, db: *mut c_void) -> Option<Findings> {
+unsafe fn count(functions: &Functions, row: &Row, db: *mut c_void) -> Option<Findings> {
     // SAFETY: closing frees the handle only after its mutex, and leaves its list of databases in order. A null name
     // stands for the main one.
-    if unsafe { extras.db_filename?(db, ptr::null()) }.is_null() {
+    if unsafe { functions.db_filename?(db, ptr::null()) }.is_null() {
         return None;
     }
     // SAFETY: the connection is open.
-    let (statements, statement_bytes) =
-        own_call::asking_under(row.mutex.load(Relaxed), || unsafe { count_statements(extras, row, db) })?;
+    let (statements, statement_bytes) = without_reentering(row, || unsafe { count_statements(functions, row, db) })?;
     let is_harmless = !row.may_share_cache.load(Relaxed) && thread::stack_left() >= STACK_FOR_SCHEMA;
-    let schema_bytes = extras.db_status.filter(|_| is_harmless).and_then(|db_status| {
+    let schema_bytes = functions.db_status.filter(|_| is_harmless).and_then(|db_status| {
         let (mut bytes, mut highwater) = (0, 0);
         // SAFETY: the connection is open, and both results are writable.
         let result = unsafe { db_status(db, SQLITE_DBSTATUS_SCHEMA_USED, &mut bytes, &mut highwater, 0) };
@@ -79,26 +125,25 @@ unsafe fn count(extras: &Extras, row: &Row, db: *mut c_void) -> Option<Findings>
 ///
 /// # Safety
 /// As for [`count`], and the connection is open.
-unsafe fn count_statements(extras: &Extras, row: &Row, db: *mut c_void) -> Option<(i64, i64)> {
-    let (next_stmt, stmt_status) = (extras.next_stmt?, extras.stmt_status?);
-    // SAFETY: the caller's promise. No statement comes or goes while the thread holds the connection.
-    let after = |statement: &*mut c_void| Some(unsafe { next_stmt(db, *statement) }).filter(|next| !next.is_null());
+unsafe fn count_statements(functions: &Functions, row: &Row, db: *mut c_void) -> Option<(i64, i64)> {
+    let stmt_status = functions.stmt_status?;
     let (mut count, mut total) = (0, 0);
     let mut groups = refusal::INCLUDES_SQL.load(Relaxed).then(Groups::new);
-    for statement in iter::successors(after(&ptr::null_mut()), after) {
+    // SAFETY: the caller's promise.
+    for statement in unsafe { statements_of(functions, db) }? {
         // SAFETY: as above.
         let bytes = unsafe { stmt_status(statement, SQLITE_STMTSTATUS_MEMUSED, 0) }.cast_unsigned();
         (count, total) = (count + 1, total + i64::from(bytes));
-        if let (Some(groups), Some(sql)) = (&mut groups, extras.sql) {
+        if let (Some(groups), Some(_)) = (&mut groups, functions.sql) {
             // SAFETY: as above.
-            let text = unsafe { sql(statement) };
-            // SAFETY: it is a C string, which lasts as long as the statement.
-            let text = if text.is_null() { BLOB } else { unsafe { CStr::from_ptr(text) } };
-            let key = groups::key_of(normalized(text.to_bytes()).map(u64::from));
-            _ = groups.add(Group { key, count: 1, bytes: bytes.into(), example: text.to_bytes() });
+            let example = unsafe { text_of(functions, statement) }.unwrap_or(BLOB);
+            let key = groups::key_of(normalized(example).map(u64::from));
+            _ = groups.add(Group { key, count: 1, bytes: bytes.into(), example });
         }
     }
-    groups.into_iter().for_each(|groups| keep_heaviest(row, groups));
+    if let Some(groups) = groups {
+        keep_heaviest(row, groups);
+    }
     Some((count, total))
 }
 

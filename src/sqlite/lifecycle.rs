@@ -5,51 +5,57 @@
 //! after it returns. The decision waits for the last moment before SQLite's first allocation, which is
 //! for a mutex or, if it has none, comes after its page cache starts.
 //!
-//! [`undo`] takes back every change. A program's wrapper may keep any one of our methods from being called, so each of
-//! the three tables that SQLite shuts down leads there.
+//! | SQLite calls | We | The phase is then |
+//! |---|---|---|
+//! | [`init`] | hook its mutex methods and its page cache | `Starting` |
+//! | [`allocate_mutex`], for a recursive one | [`decide`] who counts, and wrap its mutexes | `Decided` |
+//! | [`init_cache`] | choose its page cache, and give it its limits | `Running`, or `CacheFailed` |
+//! | [`shut_cache_down`], [`shutdown`], [`end_mutexes`] | [`undo`] all that | `Idle` |
+//!
+//! A program's wrapper may keep any one of our methods from being called, which is why three lead to `undo`.
 
-use super::counters::Counters;
-use super::instance::{Mode, Phase, Served, Standing};
-use super::{connections, limits, mutexes, own_allocator, page_cache, status};
+use super::instance::{Attachment, Counting, Instance, Phase};
+use super::{connections, limits, mutexes, own_allocator, page_cache, probe, status};
 use crate::account::ledger::Limits;
 use crate::account::owners::table;
 use crate::alloc::{control, methods, pressure};
 use crate::ffi::{SQLITE_CONFIG_MEMSTATUS, SQLITE_MUTEX_RECURSIVE, SQLITE_MUTEX_STATIC_OPEN, SQLITE_NOMEM, SQLITE_OK};
 use crate::settings::{self, Accounting};
 use core::ffi::{c_int, c_void};
+use core::sync::atomic::Ordering::Release;
 
 /// Our `xInit`.
-pub fn init(served: &Served) -> c_int {
-    if served.phase.get() == Phase::Running {
+pub fn init(instance: &Instance, _: *mut c_void) -> c_int {
+    if instance.is_running() {
         // The program took our methods for another use.
         return SQLITE_OK;
     }
     // A start that failed.
-    undo(served);
+    undo(instance);
     if !control::start() {
         return SQLITE_NOMEM;
     }
-    if served.phase.get() == Phase::Idle && served.sqlite.allocator().is_some() {
-        served.phase.set(Phase::Starting);
-        served.standing.set(Standing::Attached);
-        mutexes::hook(served);
-        page_cache::hook(served);
+    if instance.phase() == Phase::Idle && instance.sqlite.allocator().is_some() {
+        instance.set_phase(Phase::Starting);
+        instance.attachment.set(Attachment::Attached);
+        mutexes::hook(instance);
+        page_cache::hook(instance);
     }
     SQLITE_OK
 }
 
-/// Stands in for `xMutexAlloc`. Each try at initializing SQLite asks for a recursive mutex before its page cache starts.
+/// Wraps `xMutexAlloc`. Each try at initializing SQLite asks for a recursive mutex before its page cache starts.
 ///
 /// # Safety
 /// As for that.
 #[inline(always)]
-pub unsafe fn allocate_mutex(served: &'static Served, kind: c_int) -> *mut c_void {
+pub unsafe fn allocate_mutex(instance: &Instance, kind: c_int) -> *mut c_void {
     // SAFETY: SQLite's call, passed on. It asks for a static mutex in nearly every transaction.
     unsafe {
         match kind {
-            SQLITE_MUTEX_RECURSIVE => allocate_recursive_mutex(served),
-            SQLITE_MUTEX_STATIC_OPEN => allocate_mutex_for_sharing(served),
-            _ => mutexes::allocate(served, kind),
+            SQLITE_MUTEX_RECURSIVE => allocate_recursive_mutex(instance),
+            SQLITE_MUTEX_STATIC_OPEN => allocate_mutex_for_sharing(instance),
+            _ => mutexes::allocate(instance, kind),
         }
     }
 }
@@ -57,212 +63,201 @@ pub unsafe fn allocate_mutex(served: &'static Served, kind: c_int) -> *mut c_voi
 /// # Safety
 /// As for `xMutexAlloc`.
 #[inline(never)]
-unsafe fn allocate_mutex_for_sharing(served: &Served) -> *mut c_void {
-    connections::sharing_cache(served);
+unsafe fn allocate_mutex_for_sharing(instance: &Instance) -> *mut c_void {
+    connections::sharing_cache(instance);
     // SAFETY: SQLite's call, passed on.
-    unsafe { mutexes::allocate(served, SQLITE_MUTEX_STATIC_OPEN) }
+    unsafe { mutexes::allocate(instance, SQLITE_MUTEX_STATIC_OPEN) }
 }
 
 /// # Safety
 /// As for `xMutexAlloc`.
 #[inline(never)]
-unsafe fn allocate_recursive_mutex(served: &'static Served) -> *mut c_void {
-    match served.phase.get() {
+unsafe fn allocate_recursive_mutex(instance: &Instance) -> *mut c_void {
+    match instance.phase() {
         Phase::Starting => {
-            mutexes::identify(served);
-            settle(served);
+            mutexes::identify(instance);
+            decide(instance);
         }
-        Phase::Stalled => {
-            served.phase.set(Phase::Settled);
-            page_cache::hook(served);
+        Phase::CacheFailed => {
+            instance.set_phase(Phase::Decided);
+            page_cache::hook(instance);
         }
         _ => {}
     }
     // SAFETY: SQLite's call, passed on.
-    let mutex = unsafe { mutexes::allocate(served, SQLITE_MUTEX_RECURSIVE) };
+    let mutex = unsafe { mutexes::allocate(instance, SQLITE_MUTEX_RECURSIVE) };
     if !mutex.is_null() {
-        connections::mutex_made(served, mutex);
+        connections::mutex_made(instance, mutex);
     }
     mutex
 }
 
-/// Stands in for the page cache's `xInit`. It is the first moment at which SQLite's limit functions can
+/// Wraps the page cache's `xInit`. It is the first moment at which SQLite's limit functions can
 /// be called without deadlock.
 ///
 /// # Safety
 /// As for that.
-pub unsafe fn init_cache(served: &'static Served, argument: *mut c_void) -> c_int {
-    let original = served.setup.page_cache.get();
+pub unsafe fn init_cache(instance: &Instance, argument: *mut c_void) -> c_int {
+    let original = instance.cache.original.get();
     // SAFETY: SQLite's call, passed on.
     let result = original.xInit.map_or(SQLITE_OK, |init| unsafe { init(argument) });
-    if served.phase.get() == Phase::Starting {
-        settle(served);
+    if instance.phase() == Phase::Starting {
+        decide(instance);
     }
-    match served.phase.get() {
-        Phase::Settled if result != SQLITE_OK => {
-            page_cache::restore(served);
-            served.phase.set(Phase::Stalled);
+    match instance.phase() {
+        Phase::Decided if result != SQLITE_OK => {
+            page_cache::restore(instance);
+            instance.set_phase(Phase::CacheFailed);
         }
-        Phase::Settled => {
-            page_cache::choose(served, original);
-            limits::hand_over(served);
-            connections::start(served);
-            if served.mode.get() != Mode::Wrapped || !own_allocator::note_if_only_started_by_us(served) {
-                page_cache::note_coverage(served);
+        Phase::Decided => {
+            page_cache::choose(instance, original);
+            limits::start(instance);
+            instance.set_phase(Phase::Running { is_direct: instance.is_uncounted() });
+            limits::follow(instance);
+            connections::start(instance);
+            if instance.counting.get() != Counting::Wrapped || !own_allocator::note_if_only_started_by_us(instance) {
+                page_cache::note_coverage(instance);
             }
         }
-        Phase::Idle if result == SQLITE_OK => own_allocator::cap(served),
+        Phase::Idle if result == SQLITE_OK => own_allocator::cap(instance),
         _ => {}
     }
     result
 }
 
-/// Stands in for a page cache's `xInit`, for good.
+/// Wraps a page cache's `xInit`, for good.
 ///
 /// # Safety
 /// As for that.
-pub unsafe fn watch_cache(served: &Served, argument: *mut c_void) -> c_int {
+pub unsafe fn watch_cache(instance: &Instance, argument: *mut c_void) -> c_int {
     // SAFETY: SQLite's call, passed on.
-    let result = served.setup.watched_init.get().map_or(SQLITE_OK, |init| unsafe { init(argument) });
-    if result == SQLITE_OK && served.phase.get() == Phase::Idle {
-        own_allocator::cap(served);
+    let result = instance.cache.watched_init.get().map_or(SQLITE_OK, |init| unsafe { init(argument) });
+    if result == SQLITE_OK && instance.phase() == Phase::Idle {
+        own_allocator::cap(instance);
     }
     result
 }
 
-fn choose_mode(served: &'static Served) -> Mode {
-    let (setup, choices) = (&served.setup, served.setup.choices.get());
+fn who_counts(instance: &Instance) -> Counting {
+    let (options, installed_as) = (instance.options.get(), instance.route.installed_as.get());
     // A program with its own `xShutdown` may free blocks or read the figures there.
-    let is_plain = served.sqlite.allocator().is_some_and(|found| {
-        methods::are_of(served.domain(), &found)
-            && found.xShutdown.map(|f| f as usize) == Some(served.callbacks.shutdown as usize)
+    let is_unwrapped = instance.sqlite.allocator().is_some_and(|found| {
+        methods::are_of(instance.domain, &found) && found.xShutdown == Some(instance.callbacks.shutdown)
     });
-    if !is_plain {
-        return Mode::Wrapped;
+    if !is_unwrapped {
+        return Counting::Wrapped;
     }
-    // An install call's argument overrules a choice that we did not hear.
-    let is_chosen = setup.chose_memstatus.get() || setup.installed_as.get().is_none() && setup.counts_by_default.get();
-    if is_chosen && !choices.memstatus {
-        find_counters(served);
-        return Mode::Off;
+    // An install call's argument overrules a choice that we did not intercept.
+    let is_chosen = options.has_set_memstatus || installed_as.is_none() && options.default_memstatus;
+    if is_chosen && !options.memstatus {
+        probe::find_status_table(instance);
+        return Counting::Off;
     }
-    if settings::get().accounting == Some(Accounting::Sqlite) || setup.installed_as.get() == Some(Mode::Asked) {
-        return Mode::Asked;
+    let setting = settings::get().accounting;
+    if setting == Some(Accounting::Sqlite) || installed_as == Some(Accounting::Sqlite) {
+        return Counting::Asked;
     }
-    if choices.small_malloc {
-        return Mode::SmallMalloc;
+    if options.small_malloc {
+        return Counting::SmallMalloc;
     }
-    if !served.has_mutexes() {
-        return Mode::NoMutexes;
+    if !instance.has_mutexes() {
+        return Counting::NoMutexes;
     }
     // On a platform where we can't look, an install call for the ledger would otherwise never get it.
-    let is_insisted_on =
-        settings::get().accounting.is_some() || setup.module.is_none() && setup.installed_as.get().is_some();
-    if find_counters(served) || is_insisted_on { Mode::Ledger } else { Mode::NoCounters }
+    let is_insisted_on = setting.is_some() || instance.module.is_none() && installed_as.is_some();
+    if probe::find_status_table(instance) || is_insisted_on { Counting::Ledger } else { Counting::NoStatusTable }
 }
 
-fn find_counters(served: &Served) -> bool {
-    let setup = &served.setup;
-    if setup.counters.get().is_none() && served.has_mutexes() {
-        let found = Counters::find(&served.sqlite, served.domain(), setup.module, setup.mutexes.memory.get().addr());
-        setup.counters.set(found);
-    }
-    setup.counters.get().is_some()
-}
-
-fn settle(served: &'static Served) {
-    let (sqlite, setup) = (&served.sqlite, &served.setup);
-    served.phase.set(Phase::Settled);
-    if served.mode.get() == Mode::Ledger {
+fn decide(instance: &Instance) {
+    instance.set_phase(Phase::Decided);
+    if instance.counting.get() == Counting::Ledger {
         // Those that were made while it was shut down.
-        status::reset(served, status::take_resets(served));
+        status::reset(instance, status::take_resets(instance));
     }
-    setup.choices.set(setup.choices.get().verified(sqlite, setup.module));
-    let mode = choose_mode(served);
-    served.mode.set(mode);
-    if mode != Mode::Wrapped {
-        setup.memstatus_before.set(Some(setup.choices.get().memstatus));
+    instance.options.set(probe::options(instance));
+    let counting = who_counts(instance);
+    instance.counting.set(counting);
+    if counting != Counting::Wrapped {
         // Someone has to count, even in a build whose default is not to.
-        sqlite.switch(SQLITE_CONFIG_MEMSTATUS, !served.is_uncounted());
+        instance.sqlite.switch(SQLITE_CONFIG_MEMSTATUS, !instance.is_uncounted());
     }
-    setup.is_plain.set(served.is_uncounted());
-    pressure::describe_sqlite(served.domain(), sqlite.manages_memory, !served.is_uncounted());
+    pressure::describe_sqlite(instance.domain, instance.sqlite.manages_memory, !instance.is_uncounted());
     if settings::get().wants_owners() {
         table::start_tracking();
     }
-    mutexes::settle(served);
+    mutexes::wrap(instance);
 }
 
 /// Leaves SQLite as it was before our `xInit`, unless it is so already or is still initialized.
-fn undo(served: &Served) {
-    let is_started = matches!(served.phase.get(), Phase::Starting | Phase::Settled | Phase::Stalled | Phase::Running);
-    if !is_started || served.sqlite.allocator().is_none() {
+fn undo(instance: &Instance) {
+    if !(instance.phase().is_initializing() || instance.is_running()) || instance.sqlite.allocator().is_none() {
         return;
     }
-    let is_settled = served.phase.get() != Phase::Starting;
-    if served.phase.get() == Phase::Running {
-        served.setup.may_have_old_blocks.set(true);
-        limits::note_shutdown(served);
+    let was_decided = instance.phase() != Phase::Starting;
+    if instance.is_running() {
+        instance.history.may_have_old_blocks.set(true);
+        limits::note_shutdown(instance);
     }
-    served.phase.set(Phase::Attaching);
-    if is_settled {
-        status::show_all(served);
+    instance.set_phase(Phase::Configuring);
+    if was_decided {
+        status::mirror_all(instance);
     }
-    page_cache::restore(served);
-    mutexes::restore(served);
-    if let Some(memstatus) = served.setup.memstatus_before.take() {
-        served.sqlite.switch(SQLITE_CONFIG_MEMSTATUS, memstatus);
+    page_cache::restore(instance);
+    mutexes::restore(instance);
+    if was_decided && instance.counting.get() != Counting::Wrapped {
+        // The options change only while it is idle, so these are what `decide` found.
+        instance.sqlite.switch(SQLITE_CONFIG_MEMSTATUS, instance.options.get().memstatus);
     }
-    release_domain(served);
+    release_domain(instance);
     control::stop();
-    served.phase.set(Phase::Idle);
+    instance.set_phase(Phase::Idle);
 }
 
-fn release_domain(served: &Served) {
-    served.stop_being_plain();
-    served.setup.shown.limits.set(None);
-    pressure::set_limits(served.domain(), Limits::NONE);
-    pressure::describe_sqlite(served.domain(), false, true);
+fn release_domain(instance: &Instance) {
+    instance.largest_direct.store(0, Release);
+    instance.mirror.limits.set(None);
+    pressure::set_limits(instance.domain, Limits::NONE);
+    pressure::describe_sqlite(instance.domain, false, true);
 }
 
-/// Stands in for the page cache's `xShutdown`, which is the first to be called. The program's finds SQLite as on stock.
+/// Wraps the page cache's `xShutdown`, which is the first to be called. The program's finds SQLite as on stock.
 ///
 /// # Safety
 /// As for that.
-pub unsafe fn shut_cache_down(served: &Served, argument: *mut c_void) {
-    undo(served);
-    if let Some(shutdown) = served.setup.page_cache.get().xShutdown {
+pub unsafe fn shut_cache_down(instance: &Instance, argument: *mut c_void) {
+    undo(instance);
+    if let Some(shutdown) = instance.cache.original.get().xShutdown {
         // SAFETY: SQLite's call, passed on.
         unsafe { shutdown(argument) };
     }
 }
 
 /// Our `xShutdown`.
-pub fn shutdown(served: &Served) {
-    undo(served);
+pub fn shutdown(instance: &Instance, _: *mut c_void) {
+    undo(instance);
     control::trim();
 }
 
-/// Stands in for `xMutexEnd`.
+/// Wraps `xMutexEnd`.
 ///
 /// # Safety
 /// As for that.
-pub unsafe fn end_mutexes(served: &Served) -> c_int {
-    undo(served);
+pub unsafe fn end_mutexes(instance: &Instance) -> c_int {
+    undo(instance);
     // SAFETY: SQLite's call, passed on.
-    served.setup.mutexes.original.get().xMutexEnd.map_or(SQLITE_OK, |end| unsafe { end() })
+    instance.mutexes.original.get().xMutexEnd.map_or(SQLITE_OK, |end| unsafe { end() })
 }
 
-/// For a copy whose module is gone.
+/// For a copy whose module is gone, or was loaded anew. The caller is inside `registry::exclusively`.
 #[cfg(feature = "interpose")]
-pub fn forget(served: &Served) {
-    let domain = served.domain();
+pub fn forget(instance: &Instance) {
+    let domain = instance.domain;
     crate::alloc::uncounted_block::release(domain);
     crate::pcache::pool::reclaim::release_at_least(domain, usize::MAX);
-    release_domain(served);
+    release_domain(instance);
     crate::alloc::LEDGER.forget(domain);
-    if served.phase.get() == Phase::Running {
+    if instance.is_running() {
         control::stop();
     }
-    served.phase.set(Phase::Unloaded);
+    instance.set_phase(Phase::Unloaded);
 }

@@ -45,6 +45,7 @@ impl MallocMutex {
     /// The thread holds it.
     #[inline]
     pub fn leave(&self) {
+        debug_assert!(self.is_held());
         match self.depth.load(Relaxed) {
             0 => self.holder.store(0, Release),
             depth => self.depth.store(depth - 1, Relaxed),
@@ -57,5 +58,25 @@ impl MallocMutex {
             self.depth.store(0, Relaxed);
             self.holder.store(0, Relaxed);
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn it_is_held_until_each_entry_is_left_or_its_thread_is_forgotten() {
+        let mutex = MallocMutex::default();
+        let another_enters = || std::thread::scope(|scope| scope.spawn(|| mutex.try_enter()).join().unwrap());
+        mutex.enter();
+        mutex.enter();
+        mutex.leave();
+        mutex.forget_other_threads();
+        assert!(mutex.is_held() && !another_enters());
+        mutex.leave();
+        assert!(another_enters() && !mutex.try_enter());
+        mutex.forget_other_threads();
+        assert!(mutex.try_enter());
     }
 }

@@ -45,3 +45,19 @@ pub fn has_sqlites_messages(search: impl FnOnce(Visitor<'_>) -> bool) -> bool {
 pub fn has_sqalloc(search: impl FnOnce(Visitor<'_>) -> bool) -> bool {
     search(&mut |piece| memmem::find(piece, NOT_INSTALLED.as_bytes()).is_some())
 }
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn one_whole_name_of_each_group_is_needed() {
+        for (names, expected) in [
+            ("fchmod\0 ftruncate64\0 fcntl\0", true),
+            ("fcntl64\0ftruncate\0 fchmod\0", true),
+            ("fchmodat\0 ftruncate\0 fcntl\0", false),
+            ("fchmod\0 ftruncate\0 ftruncate64\0", false),
+        ] {
+            let found = super::has_sqlites_imports(|visit| names.split(' ').any(|piece| visit(piece.as_bytes())));
+            assert_eq!(found, expected, "{names:?}");
+        }
+    }
+}

@@ -1,34 +1,40 @@
 //! Serving a real SQLite: making it allocate from us, and keeping its statistics and limits true.
 //!
-//! Each copy in the process is one [`instance`] value in the [`registry`], made from its [`symbols`]
-//! functions. [`attach`] puts our methods in its slot. [`lifecycle`] decides, when it initializes and the
-//! program has made its [`choices`], who counts and which [`page_cache`] it gets. Through its
-//! [`mutexes`] we then follow its [`limits`], and keep our [`status`] in its own [`counters`]. [`survey`]
-//! lists every SQLite, served or not, and [`coverage`] those that a limit does not reach. The mutexes also tell us of
-//! [`connections`], of which we take a [`census`].
+//! One attach, from load to running:
+//!
+//! 1. `interpose`, an install call or `sqalloc_sqlite3.c` finds a copy's functions ([`symbols`]), and adds an
+//!    [`instance`] for it to the [`registry`].
+//! 2. [`attach`] puts our methods in its allocator slot. Nothing more happens until the program initializes it.
+//! 3. SQLite then calls our [`callbacks`], which take it through the phases of its [`lifecycle`]: we [`probe`] its
+//!    private variables, decide who counts, wrap its [`mutexes`] and choose its [`page_cache`].
+//! 4. While it runs, the mutex wrappers follow its [`limits`], keep our figures in its [`status`] table, and detect
+//!    its [`connections`], of which we take a [`census`].
+//!
+//! [`inventory`] lists every SQLite, served or not, and [`coverage`] those that a limit does not reach.
+
+#![allow(unpredictable_function_pointer_comparisons, reason = "each address is compared with a copy of itself")]
 
 pub mod attach;
+mod callbacks;
 mod census;
-mod choices;
 mod connections;
-mod counters;
 pub mod coverage;
 pub mod instance;
 #[cfg(feature = "interpose")]
 pub mod interpose;
+pub mod inventory;
 mod lifecycle;
-mod limit_words;
 pub mod limits;
 mod malloc_mutex;
 mod marks;
 mod mutexes;
-pub mod name;
 mod normalize;
 mod own_allocator;
-mod own_call;
 pub mod page_cache;
+pub mod printable;
+mod probe;
 pub mod registry;
 pub mod status;
-pub mod survey;
 pub mod symbols;
-mod variables;
+
+pub use printable as name; // ALIAS

@@ -16,7 +16,7 @@ const BEFORE_A_VALUE: [&str; 15] = [
 ];
 
 #[derive(Clone, Copy, PartialEq)]
-enum Kind {
+enum Token {
     /// Or a comment.
     Space,
     /// A keyword, a parameter, or a name that is bare or in brackets or backticks.
@@ -51,24 +51,24 @@ fn is_any(word: &[u8], keywords: &[&str]) -> bool {
 }
 
 /// The kind and the length of the token that the text starts with.
-fn token(text: &[u8]) -> Option<(Kind, usize)> {
+fn token(text: &[u8]) -> Option<(Token, usize)> {
     let word = || 1 + text[1..].iter().take_while(|&&byte| is_in_word(byte)).count();
     Some(match *text {
         [] => return None,
-        [b'-', b'-', ..] => (Kind::Space, len_through(text, 2, b"\n")),
-        [b'/', b'*', ..] => (Kind::Space, len_through(text, 2, b"*/")),
-        [0xEF, 0xBB, 0xBF, ..] => (Kind::Space, 3),
-        [b'\t'..=b'\r' | b' ', ..] => (Kind::Space, 1),
-        [b'\'', ..] => (Kind::Literal, quoted_len(text)),
-        [b'x' | b'X', b'\'', ..] => (Kind::Literal, 1 + quoted_len(&text[1..])),
-        [b'0'..=b'9', ..] | [b'.', b'0'..=b'9', ..] => (Kind::Literal, number_len(text)),
-        [b'"', ..] => (Kind::DoubleQuoted, quoted_len(text)),
-        [b'`', ..] => (Kind::Word, quoted_len(text)),
-        [b'[', ..] => (Kind::Word, len_through(text, 1, b"]")),
-        [b'-' | b'+', ..] => (Kind::Sign, 1),
-        [b'$' | b':' | b'@' | b'#', ..] => (Kind::Word, parameter_len(text)),
-        [first, ..] if is_in_word(first) || first == b'?' => (Kind::Word, word()),
-        _ => (Kind::Punctuation, 1),
+        [b'-', b'-', ..] => (Token::Space, len_through(text, 2, b"\n")),
+        [b'/', b'*', ..] => (Token::Space, len_through(text, 2, b"*/")),
+        [0xEF, 0xBB, 0xBF, ..] => (Token::Space, 3),
+        [b'\t'..=b'\r' | b' ', ..] => (Token::Space, 1),
+        [b'\'', ..] => (Token::Literal, quoted_len(text)),
+        [b'x' | b'X', b'\'', ..] => (Token::Literal, 1 + quoted_len(&text[1..])),
+        [b'0'..=b'9', ..] | [b'.', b'0'..=b'9', ..] => (Token::Literal, number_len(text)),
+        [b'"', ..] => (Token::DoubleQuoted, quoted_len(text)),
+        [b'`', ..] => (Token::Word, quoted_len(text)),
+        [b'[', ..] => (Token::Word, len_through(text, 1, b"]")),
+        [b'-' | b'+', ..] => (Token::Sign, 1),
+        [b'$' | b':' | b'@' | b'#', ..] => (Token::Word, parameter_len(text)),
+        [first, ..] if is_in_word(first) || first == b'?' => (Token::Word, word()),
+        _ => (Token::Punctuation, 1),
     })
 }
 
@@ -107,11 +107,11 @@ fn number_len(text: &[u8]) -> usize {
 }
 
 /// The next token but for space, and what follows it.
-fn next_token(mut text: &[u8]) -> Option<(Kind, &[u8], &[u8])> {
+fn next_token(mut text: &[u8]) -> Option<(Token, &[u8], &[u8])> {
     loop {
         let (kind, len) = token(text)?;
         let (found, rest) = text.split_at(len);
-        if kind != Kind::Space {
+        if kind != Token::Space {
             return Some((kind, found, rest));
         }
         text = rest;
@@ -120,7 +120,7 @@ fn next_token(mut text: &[u8]) -> Option<(Kind, &[u8], &[u8])> {
 
 struct Normalizer<'a> {
     rest: &'a [u8],
-    previous: Option<(Kind, &'a [u8])>,
+    previous: Option<(Token, &'a [u8])>,
     /// Whether that token ended IS DISTINCT FROM.
     is_in_comparison: bool,
     clause: Clause,
@@ -150,7 +150,7 @@ impl<'a> Normalizer<'a> {
 
     fn expects_value(&self) -> bool {
         match self.previous {
-            Some((Kind::Sign | Kind::Punctuation, previous)) => previous != b")",
+            Some((Token::Sign | Token::Punctuation, previous)) => previous != b")",
             _ => self.is_in_comparison || self.follows(&BEFORE_A_VALUE),
         }
     }
@@ -179,14 +179,14 @@ impl<'a> Normalizer<'a> {
         let has_space = self.previous.is_some() && text.len() + rest.len() < self.rest.len();
         self.rest = rest;
         match kind {
-            Kind::Word | Kind::DoubleQuoted if self.may_be_a_bare_string(text) => kind = Kind::Literal,
-            Kind::Word if is_any(text, &["null", "true", "false"]) && !self.follows(&["is", "not", "."]) => {
-                kind = Kind::Literal;
+            Token::Word | Token::DoubleQuoted if self.may_be_a_bare_string(text) => kind = Token::Literal,
+            Token::Word if is_any(text, &["null", "true", "false"]) && !self.follows(&["is", "not", "."]) => {
+                kind = Token::Literal;
             }
-            Kind::DoubleQuoted if !self.is_name() => kind = Kind::Literal,
-            Kind::Sign if self.expects_value() => {
-                if let Some((Kind::Literal, _, rest)) = next_token(rest) {
-                    (kind, self.rest) = (Kind::Literal, rest);
+            Token::DoubleQuoted if !self.is_name() => kind = Token::Literal,
+            Token::Sign if self.expects_value() => {
+                if let Some((Token::Literal, _, rest)) = next_token(rest) {
+                    (kind, self.rest) = (Token::Literal, rest);
                 }
             }
             _ => {}
@@ -194,7 +194,7 @@ impl<'a> Normalizer<'a> {
         self.clause = self.clause_after(text);
         self.is_in_comparison = is_any(text, &["from"]) && self.follows(&["distinct"]);
         self.previous = Some((kind, text));
-        Some((has_space, if kind == Kind::Literal { b"?" } else { text }))
+        Some((has_space, if kind == Token::Literal { b"?" } else { text }))
     }
 }
 

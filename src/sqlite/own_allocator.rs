@@ -1,8 +1,9 @@
 //! A SQLite that starts with an allocator of the program's, which may or may not be a wrapper of ours.
 
-use super::coverage::{self, Escapes};
-use super::instance::{NotOurs, Phase, Served};
-use super::limits;
+use super::coverage::{self, Coverage};
+use super::instance::{Instance, Phase};
+use super::page_cache::CacheObstacle;
+use super::{limits, probe};
 use crate::alloc::LEDGER;
 use core::sync::atomic::Ordering::Relaxed;
 
@@ -12,58 +13,62 @@ const WITHOUT_MEMSTATUS: &str =
 const NOT_STARTED: &str = "the program wraps the allocator, and does not call its xInit; set only a hard limit";
 
 /// Whether its blocks come from us. SQLite is initializing on this thread.
-fn is_a_wrapper(served: &Served) -> bool {
-    let blocks = || LEDGER.figures(Some(served.domain())).blocks;
+fn is_a_wrapper(instance: &Instance) -> bool {
+    let blocks = || LEDGER.figures(Some(instance.domain)).blocks;
     let before = blocks();
     // SQLite's own mutexes show it, unless the blocks may be from an earlier start. Otherwise we have to ask for one.
-    !served.setup.may_have_old_blocks.replace(true) && before > 0
-        || served.sqlite.allocator().is_some_and(|methods| {
-            let (Some(malloc), Some(free), Some(round_up)) = (methods.xMalloc, methods.xFree, methods.xRoundup) else {
-                return false;
-            };
-            // SAFETY: these are the calls that SQLite would make, and their `xInit` has succeeded.
-            unsafe {
-                let (block, is_ours) = (malloc(round_up(8)), blocks() > before);
-                if !block.is_null() {
-                    free(block);
-                }
-                is_ours
-            }
-        })
+    if !instance.history.may_have_old_blocks.replace(true) && before > 0 {
+        return true;
+    }
+    let methods = instance.sqlite.allocator().unwrap_or_default();
+    let (Some(malloc), Some(free), Some(round_up)) = (methods.xMalloc, methods.xFree, methods.xRoundup) else {
+        return false;
+    };
+    // SAFETY: these are the calls that SQLite would make, and their `xInit` has succeeded.
+    unsafe {
+        let block = malloc(round_up(8));
+        let is_ours = blocks() > before;
+        if !block.is_null() {
+            free(block);
+        }
+        is_ours
+    }
 }
 
 /// For one whose table has called our `xInit`. Returns false if it is a wrapper, or nobody asks.
-pub fn note_if_only_started_by_us(served: &Served) -> bool {
-    let is_own = coverage::is_watched() && !is_a_wrapper(served);
+pub fn note_if_only_started_by_us(instance: &Instance) -> bool {
+    let is_own = coverage::is_watched() && !is_a_wrapper(instance);
     if is_own {
-        note(served, served.setup.choices.get().memstatus);
+        note(instance, instance.options.get().memstatus);
     }
     is_own
 }
 
-/// For one that has not. If it counts, it can enforce the operator's limits, provided that we would hear of the program
+/// For one that has not. If it counts, it can enforce the operator's limits, provided that we would detect the program
 /// lifting them.
-pub fn cap(served: &Served) {
-    served.phase.set(Phase::Attaching);
-    let counts = served.setup.choices.get().verified(&served.sqlite, served.setup.module).memstatus;
-    let is_a_wrapper = is_a_wrapper(served);
-    if served.hears_config() || is_a_wrapper {
-        limits::follow(served);
+pub fn cap(instance: &Instance) {
+    instance.set_phase(Phase::Configuring);
+    let counts = probe::options(instance).memstatus;
+    let is_a_wrapper = is_a_wrapper(instance);
+    if instance.intercepts_config() || is_a_wrapper {
+        limits::follow(instance);
     }
-    served.phase.set(Phase::Idle);
-    served.why_not_our_cache.set(Some(NotOurs::OwnAllocator));
+    instance.set_phase(Phase::Idle);
+    instance.cache_obstacle.set(Some(CacheObstacle::OwnAllocator));
     if is_a_wrapper {
-        coverage::note(&served.module, Escapes::AllButTheCaps, NOT_STARTED);
-    } else if served.hears_config() {
-        note(served, counts);
+        coverage::note(&instance.path, Coverage::CapsOnly, NOT_STARTED);
+    } else if instance.intercepts_config() {
+        note(instance, counts);
     } else {
-        coverage::note(&served.module, Escapes::All, OWN_ALLOCATOR);
+        coverage::note(&instance.path, Coverage::None, OWN_ALLOCATOR);
     }
 }
 
-fn note(served: &Served, counts: bool) {
-    served.is_capped.store(counts, Relaxed);
-    let (escapes, why) =
-        if counts { (Escapes::AllButTheCaps, OWN_ALLOCATOR) } else { (Escapes::All, WITHOUT_MEMSTATUS) };
-    coverage::note(&served.module, escapes, why);
+fn note(instance: &Instance, counts: bool) {
+    instance.is_capped.store(counts, Relaxed);
+    if counts {
+        coverage::note(&instance.path, Coverage::CapsOnly, OWN_ALLOCATOR);
+    } else {
+        coverage::note(&instance.path, Coverage::None, WITHOUT_MEMSTATUS);
+    }
 }

@@ -11,7 +11,7 @@ use core::ffi::{CStr, c_char, c_int, c_void};
 use core::{mem, ptr};
 use memchr::memmem;
 
-/// A function that every SQLite has, that no other library does, and that we never stand in for.
+/// A function that every SQLite has, that no other library does, and that we never wrap.
 pub const MARKER: &CStr = c"sqlite3_libversion";
 
 /// Its methods may be called only while that copy is loaded.
@@ -22,34 +22,87 @@ pub struct Sqlite {
     pub manages_memory: bool,
     /// Not built with SQLITE_DEFAULT_MEMSTATUS=0. `None` if it does not say.
     pub counts_by_default: Option<bool>,
-    /// Only if it may be called before initialization.
-    mutex_alloc: Option<unsafe extern "C" fn(c_int) -> *mut c_void>,
     /// The address of its `sqlite3Stat`, where that is known by name.
-    pub counters: Option<usize>,
-    pub extras: Extras,
-}
-
-/// Functions that we can do without, with the types that sqlite3.h gives them.
-#[derive(Clone, Copy)]
-pub struct Extras {
-    pub auto_extension: Option<unsafe extern "C" fn(*const c_void) -> c_int>,
-    pub db_mutex: Option<unsafe extern "C" fn(*mut c_void) -> *mut c_void>,
-    pub db_filename: Option<unsafe extern "C" fn(*mut c_void, *const c_char) -> *const c_char>,
-    pub next_stmt: Option<unsafe extern "C" fn(*mut c_void, *mut c_void) -> *mut c_void>,
-    pub stmt_busy: Option<unsafe extern "C" fn(*mut c_void) -> c_int>,
-    pub data_count: Option<unsafe extern "C" fn(*mut c_void) -> c_int>,
-    pub sql: Option<unsafe extern "C" fn(*mut c_void) -> *const c_char>,
-    /// Missing too if the build may have SQLITE_ENABLE_API_ARMOR. That would log a misuse when we ask about a
-    /// connection that the program has closed, and has no quiet way to tell us of that.
-    pub stmt_status: Option<unsafe extern "C" fn(*mut c_void, c_int, c_int) -> c_int>,
-    pub db_status: Option<unsafe extern "C" fn(*mut c_void, c_int, *mut c_int, *mut c_int, c_int) -> c_int>,
+    pub status_table: Option<usize>,
+    pub functions: Functions,
 }
 
 /// Gives the address of one of a SQLite's functions or variables.
 pub type Lookup<'a> = &'a dyn Fn(&CStr) -> Option<usize>;
 
+/// Each row has a field, a name and the type that sqlite3.h gives it. We refer to the `linked` ones through the linker
+/// too, and the C libraries define the `exported` ones themselves.
+macro_rules! functions {
+    ($($field:ident: $name:literal $parameters:tt $(-> $result:ty)? $(, linked($($exported:ident)?))?;)+) => {
+        /// Those that a copy has.
+        #[derive(Clone, Copy, Default)]
+        #[cfg_attr(not(feature = "interpose"), allow(dead_code))]
+        pub struct Functions {
+            $(pub $field: Option<unsafe extern "C" fn $parameters $(-> $result)?>,)+
+        }
+
+        /// All that we look for in a symbol table: three variables, and the functions.
+        #[cfg(feature = "interpose")]
+        pub const NAMES: [&str; 26] = ["sqlite3Apis", "sqlite3Config", "sqlite3Stat", $($name),+];
+
+        impl Functions {
+            /// # Safety
+            /// `lookup` gives the functions of one SQLite.
+            pub unsafe fn find(lookup: Lookup<'_>) -> Self {
+                let address = |name: &str| lookup(CStr::from_bytes_with_nul(name.as_bytes()).ok()?);
+                // SAFETY: each field has the type that sqlite3.h gives its name.
+                unsafe { Self { $($field: address(concat!($name, "\0")).map(|found| function_at(found))),+ } }
+            }
+
+            fn linked() -> Self {
+                let mut functions = Self::default();
+                $($(let address = weak!($($exported)? $name as unsafe extern "C" fn()).map(|found| found as usize);
+                // SAFETY: the linker gave the name its function.
+                functions.$field = address.map(|found| unsafe { function_at(found) });)?)+
+                functions
+            }
+        }
+    };
+}
+
+functions! {
+    auto_extension: "sqlite3_auto_extension" (*const c_void) -> c_int, linked();
+    compileoption_used: "sqlite3_compileoption_used" (*const c_char) -> c_int, linked();
+    config: "sqlite3_config" (c_int, ...) -> c_int, linked(exported);
+    data_count: "sqlite3_data_count" (*mut c_void) -> c_int, linked();
+    db_filename: "sqlite3_db_filename" (*mut c_void, *const c_char) -> *const c_char, linked();
+    db_mutex: "sqlite3_db_mutex" (*mut c_void) -> *mut c_void, linked();
+    db_status: "sqlite3_db_status" (*mut c_void, c_int, *mut c_int, *mut c_int, c_int) -> c_int, linked();
+    free: "sqlite3_free" (*mut c_void);
+    hard_heap_limit64: "sqlite3_hard_heap_limit64" (i64) -> i64, linked(exported);
+    initialize: "sqlite3_initialize" () -> c_int;
+    libversion: "sqlite3_libversion" () -> *const c_char, linked();
+    malloc: "sqlite3_malloc" (c_int) -> *mut c_void;
+    mutex_alloc: "sqlite3_mutex_alloc" (c_int) -> *mut c_void, linked();
+    next_stmt: "sqlite3_next_stmt" (*mut c_void, *mut c_void) -> *mut c_void, linked();
+    release_memory: "sqlite3_release_memory" (c_int) -> c_int, linked();
+    shutdown: "sqlite3_shutdown" () -> c_int;
+    soft_heap_limit64: "sqlite3_soft_heap_limit64" (i64) -> i64, linked(exported);
+    sql: "sqlite3_sql" (*mut c_void) -> *const c_char, linked();
+    status64: "sqlite3_status64" (c_int, *mut i64, *mut i64, c_int) -> c_int, linked(exported);
+    stmt_busy: "sqlite3_stmt_busy" (*mut c_void) -> c_int, linked();
+    stmt_status: "sqlite3_stmt_status" (*mut c_void, c_int, c_int) -> c_int, linked();
+    vfs_find: "sqlite3_vfs_find" (*const c_char) -> *mut c_void;
+    vfs_register: "sqlite3_vfs_register" (*mut c_void, c_int) -> c_int;
+}
+
 pub fn is_in(module: Module) -> bool {
     module.symbol(MARKER).is_some() && module.symbol(c"sqlite3_release_memory").is_some()
+}
+
+/// For a module that exports a SQLite: whether that is older than 3.31, or hides its functions for limits.
+pub fn lacks_limits(module: Module) -> bool {
+    module.symbol(c"sqlite3_hard_heap_limit64").is_none()
+}
+
+/// Whether it holds this library.
+pub fn is_own(module: Module) -> bool {
+    loader::own_module().is_some_and(|own| own.index == module.index)
 }
 
 /// Whether it imports or exports a name that ends so.
@@ -61,11 +114,6 @@ pub fn mentions(module: Module, name: &CStr) -> bool {
 #[inline(always)]
 pub fn linked_address() -> Option<usize> {
     weak!("sqlite3_libversion" as unsafe extern "C" fn() -> *const c_char).map(|function| function as usize)
-}
-
-#[cfg(feature = "interpose")]
-pub fn linked_module() -> Option<Module> {
-    loader::module_at(linked_address()?)
 }
 
 /// Whether SQLite is in the same module as we are, so that its functions won over ours. A program without
@@ -84,39 +132,16 @@ pub unsafe fn function_at<F>(address: usize) -> F {
     unsafe { mem::transmute_copy(&address) }
 }
 
-/// # Safety
-/// `F` is a function pointer, of the type that sqlite3.h gives the name.
-pub unsafe fn function<F>(lookup: Lookup<'_>, name: &CStr) -> Option<F> {
-    // SAFETY: the caller's promise.
-    lookup(name).map(|address| unsafe { function_at(address) })
-}
-
 impl Sqlite {
     /// For a copy whose build is known.
     ///
     /// # Safety
     /// `host` and `lookup` give the functions of one SQLite.
-    pub unsafe fn new(
-        host: sqalloc_host,
-        lookup: Lookup<'_>,
-        manages_memory: bool,
-        counts_by_default: Option<bool>,
-    ) -> Self {
-        // SAFETY: each field has the type that sqlite3.h gives its name.
-        let extras = unsafe {
-            Extras {
-                auto_extension: function(lookup, c"sqlite3_auto_extension"),
-                db_mutex: function(lookup, c"sqlite3_db_mutex"),
-                db_filename: function(lookup, c"sqlite3_db_filename"),
-                next_stmt: function(lookup, c"sqlite3_next_stmt"),
-                stmt_busy: function(lookup, c"sqlite3_stmt_busy"),
-                data_count: function(lookup, c"sqlite3_data_count"),
-                sql: function(lookup, c"sqlite3_sql"),
-                stmt_status: function(lookup, c"sqlite3_stmt_status"),
-                db_status: function(lookup, c"sqlite3_db_status"),
-            }
-        };
-        Self { host, manages_memory, counts_by_default, mutex_alloc: None, counters: lookup(c"sqlite3Stat"), extras }
+    pub unsafe fn new(host: sqalloc_host, lookup: Lookup<'_>, manages_memory: bool, memstatus: bool) -> Self {
+        // SAFETY: the caller's promise.
+        let functions = Functions { mutex_alloc: None, ..unsafe { Functions::find(lookup) } };
+        let status_table = lookup(c"sqlite3Stat");
+        Self { host, manages_memory, counts_by_default: Some(memstatus), status_table, functions }
     }
 
     /// `None` if it is older than 3.31, or lacks a function that we need.
@@ -124,35 +149,37 @@ impl Sqlite {
     /// # Safety
     /// `lookup` gives the functions of one SQLite, which can be called.
     pub unsafe fn from_names(lookup: Lookup<'_>) -> Option<Self> {
-        // SAFETY: each field has the type that sqlite3.h gives its name.
-        let host = unsafe {
-            sqalloc_host {
-                libversion: function(lookup, MARKER)?,
-                config: function(lookup, c"sqlite3_config")?,
-                status64: function(lookup, c"sqlite3_status64")?,
-                soft_heap_limit64: function(lookup, c"sqlite3_soft_heap_limit64")?,
-                hard_heap_limit64: function(lookup, c"sqlite3_hard_heap_limit64")?,
-                release_memory: function(lookup, c"sqlite3_release_memory")?,
-            }
+        // SAFETY: the caller's promise.
+        Self::from_functions(unsafe { Functions::find(lookup) }, lookup(c"sqlite3Stat"))
+    }
+
+    /// Asks it how it was built.
+    fn from_functions(functions: Functions, status_table: Option<usize>) -> Option<Self> {
+        let host = sqalloc_host {
+            libversion: functions.libversion?,
+            config: functions.config?,
+            status64: functions.status64?,
+            soft_heap_limit64: functions.soft_heap_limit64?,
+            hard_heap_limit64: functions.hard_heap_limit64?,
+            release_memory: functions.release_memory?,
         };
         // SAFETY: it takes a C string, and initializes nothing.
-        let has = |option: &CStr| unsafe {
-            let used: unsafe extern "C" fn(*const c_char) -> c_int = function(lookup, c"sqlite3_compileoption_used")?;
-            Some(used(option.as_ptr()) != 0)
-        };
-        let (manages_memory, is_off) = (has(c"ENABLE_MEMORY_MANAGEMENT"), has(c"DEFAULT_MEMSTATUS=0"));
-        // SAFETY: the caller's promise.
-        let mut sqlite = unsafe { Self::new(host, lookup, manages_memory.unwrap_or(true), is_off.map(|off| !off)) };
-        if is_off == Some(false) && sqlite.version() < b"3.36".as_slice() {
+        let has = |option: &CStr| functions.compileoption_used.map(|used| unsafe { used(option.as_ptr()) } != 0);
+        let manages_memory = has(c"ENABLE_MEMORY_MANAGEMENT").unwrap_or(true);
+        let counts_by_default = has(c"DEFAULT_MEMSTATUS=0").map(|is_off| !is_off);
+        let mut sqlite = Self { host, manages_memory, counts_by_default, status_table, functions };
+        if counts_by_default == Some(true) && sqlite.version() < b"3.36".as_slice() {
             // Some of these releases leave that option out of their list.
             sqlite.counts_by_default = None;
         }
         if has(c"ENABLE_API_ARMOR") != Some(false) {
-            sqlite.extras.stmt_status = None;
+            // It would log a misuse when we ask about a connection that the program has closed, and has no quiet way
+            // to show that.
+            sqlite.functions.stmt_status = None;
         }
-        if has(c"OMIT_AUTOINIT") == Some(false) {
-            // SAFETY: the field has the function's type.
-            sqlite.mutex_alloc = unsafe { function(lookup, c"sqlite3_mutex_alloc") };
+        if has(c"OMIT_AUTOINIT") != Some(false) {
+            // We have a use for it only before initialization.
+            sqlite.functions.mutex_alloc = None;
         }
         Some(sqlite)
     }
@@ -165,23 +192,7 @@ impl Sqlite {
 
     /// The one at [`linked_address`], provided that our own symbols have not taken its functions' names.
     pub fn linked() -> Option<Self> {
-        macro_rules! addresses {
-            ($($($exported:ident)? $name:literal),+) => {
-                [$(($name, weak!($($exported)? $name as unsafe extern "C" fn()).map(|found| found as usize))),+]
-            };
-        }
-        // The C libraries have the `exported` names too.
-        #[rustfmt::skip]
-        let addresses = addresses!(
-            "sqlite3_libversion", exported "sqlite3_config", exported "sqlite3_status64",
-            exported "sqlite3_soft_heap_limit64", exported "sqlite3_hard_heap_limit64", "sqlite3_release_memory",
-            "sqlite3_compileoption_used", "sqlite3_mutex_alloc", "sqlite3_auto_extension", "sqlite3_db_mutex",
-            "sqlite3_db_filename", "sqlite3_next_stmt", "sqlite3_stmt_busy", "sqlite3_data_count", "sqlite3_sql",
-            "sqlite3_stmt_status", "sqlite3_db_status"
-        );
-        let lookup = |name: &CStr| addresses.iter().find(|(each, _)| each.as_bytes() == name.to_bytes())?.1;
-        // SAFETY: the linker gave each name its function.
-        unsafe { Self::from_names(&lookup) }
+        Self::from_functions(Functions::linked(), None)
     }
 
     /// The first that a module exports, which then stays loaded.
@@ -204,16 +215,16 @@ impl Sqlite {
     /// Has it fill in its mutex methods now. It does that without a lock, so of two threads that race to
     /// initialize it, the slower could otherwise undo our change to them.
     pub fn choose_mutexes(&self) {
-        if let Some(alloc) = self.mutex_alloc {
+        if let Some(alloc) = self.functions.mutex_alloc {
             // SAFETY: a static mutex can be had before initialization, and getting it takes no lock.
             unsafe { alloc(SQLITE_MUTEX_STATIC_MAIN) };
         }
     }
 
     /// Runs `work` while no other thread can begin to initialize it. `None` if one may be in the middle of that, unless
-    /// its count of blocks would show so. A module that we heard of late may have started threads of its own.
+    /// its count of blocks would show so. A module that we detected late may have started threads of its own.
     #[cfg(feature = "interpose")]
-    pub fn keeping_others_out<T>(&self, work: impl FnOnce() -> T) -> Option<T> {
+    pub fn under_main_mutex<T>(&self, work: impl FnOnce() -> T) -> Option<T> {
         if !crate::os::thread::may_have_others() {
             return Some(work());
         }
@@ -227,8 +238,8 @@ impl Sqlite {
         else {
             return Some(work());
         };
-        // SAFETY: a static mutex can be had before initialization, and it is left only if it was entered. Its holder may
-        // be waiting for us, so we don't wait.
+        // SAFETY: a static mutex can be had before initialization, and it is left only if it was entered. Its holder
+        // may be waiting for us, so we don't wait.
         unsafe {
             let main = alloc(SQLITE_MUTEX_STATIC_MAIN);
             let result = (try_enter(main) == SQLITE_OK).then(work)?;
@@ -245,33 +256,33 @@ impl Sqlite {
         (unsafe { (self.host.config)(option, &raw mut table) } == SQLITE_OK).then_some(table)
     }
 
-    fn set<T>(&self, option: c_int, table: &T) -> bool {
+    fn set<T>(&self, option: c_int, table: &T) {
         // SAFETY: each option passed here takes a table of the type that its caller names.
-        unsafe { (self.host.config)(option, ptr::from_ref(table)) == SQLITE_OK }
+        unsafe { (self.host.config)(option, ptr::from_ref(table)) };
     }
 
     pub fn allocator(&self) -> Option<sqlite3_mem_methods> {
         self.get(SQLITE_CONFIG_GETMALLOC)
     }
 
-    pub fn set_allocator(&self, methods: &sqlite3_mem_methods) -> bool {
-        self.set(SQLITE_CONFIG_MALLOC, methods)
+    pub fn set_allocator(&self, methods: &sqlite3_mem_methods) {
+        self.set(SQLITE_CONFIG_MALLOC, methods);
     }
 
     pub fn mutexes(&self) -> Option<MutexMethods> {
         self.get(SQLITE_CONFIG_GETMUTEX)
     }
 
-    pub fn set_mutexes(&self, methods: &MutexMethods) -> bool {
-        self.set(SQLITE_CONFIG_MUTEX, methods)
+    pub fn set_mutexes(&self, methods: &MutexMethods) {
+        self.set(SQLITE_CONFIG_MUTEX, methods);
     }
 
     pub fn page_cache(&self) -> Option<PageCacheMethods> {
         self.get(SQLITE_CONFIG_GETPCACHE2)
     }
 
-    pub fn set_page_cache(&self, methods: &PageCacheMethods) -> bool {
-        self.set(SQLITE_CONFIG_PCACHE2, methods)
+    pub fn set_page_cache(&self, methods: &PageCacheMethods) {
+        self.set(SQLITE_CONFIG_PCACHE2, methods);
     }
 
     /// The page cache that it comes with, which it shows when its table is emptied.
@@ -301,11 +312,15 @@ impl Sqlite {
         self.status(SQLITE_STATUS_MALLOC_COUNT, false).unwrap_or((0, 0))
     }
 
+    /// Whether it has ever counted a block, which shows that it has been initialized.
+    pub fn has_counted(&self) -> bool {
+        self.blocks().1 > 0
+    }
+
     /// Initializes it, unless its build leaves that to the program. `None` if that fails.
     pub fn limits(&self) -> Option<Limits> {
-        // SAFETY: they take no pointer, and a negative limit changes nothing.
-        let limits =
-            unsafe { Limits { soft: (self.host.soft_heap_limit64)(-1), hard: (self.host.hard_heap_limit64)(-1) } };
+        // A negative limit changes nothing.
+        let limits = Limits { soft: self.set_limit(Limit::Soft, -1), hard: self.set_limit(Limit::Hard, -1) };
         (limits.soft >= 0 && limits.hard >= 0).then_some(limits)
     }
 
@@ -313,6 +328,12 @@ impl Sqlite {
         let function = if which == Limit::Soft { self.host.soft_heap_limit64 } else { self.host.hard_heap_limit64 };
         // SAFETY: they take no pointer.
         unsafe { function(limit) }
+    }
+
+    pub fn set_limits(&self, limits: Limits) {
+        // The hard limit clamps the soft one.
+        self.set_limit(Limit::Hard, limits.hard);
+        self.set_limit(Limit::Soft, limits.soft);
     }
 
     pub fn release_memory(&self, bytes: c_int) -> c_int {

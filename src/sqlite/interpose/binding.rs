@@ -1,16 +1,13 @@
 //! Which SQLite a module would be bound to were we not in the way, and binding it to that one.
 
 use super::others::{self, Globals};
-use super::{fronts, shortcuts};
+use super::{INTERPOSER, wrappers};
 use crate::os::loader::{self, Import, Module, Rebinder};
-use crate::sqlite::instance::Served;
-use crate::sqlite::registry;
 use crate::sqlite::symbols::{self, MARKER};
 use core::ffi::CStr;
-use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::Relaxed;
 
-const PREFIX: &[u8] = b"sqlite3_";
+pub const PREFIX: &[u8] = b"sqlite3_";
 const INITIALIZE: &CStr = c"sqlite3_initialize";
 
 /// Which of a module's imports to bind.
@@ -26,7 +23,7 @@ pub enum Imports {
 pub struct Scope {
     /// An address in the SQLite that all modules see, if there are several to choose from.
     global: Option<usize>,
-    own: Module,
+    pub own: Module,
     copies: usize,
     pub others: Option<Globals>,
 }
@@ -82,22 +79,26 @@ impl Scope {
     }
 
     /// Whether any other module's calls come to our symbols. If we were loaded with RTLD_LOCAL, none do.
-    pub fn stands_in_front(self) -> bool {
+    pub fn is_interposing(self) -> bool {
         let calls_us = |module: Module| module.imports(PREFIX).any(|import| self.is_bound_to_us(&import));
         self.own.index == 0 || loader::find(|module| module.index != self.own.index && calls_us(module)).is_some()
     }
 
     /// Binds those of its imports that lead, or would lead, to our symbols or to a function that has a
-    /// front. While in doubt of its SQLite, it leaves lazy ones to the loader.
+    /// wrapper. While in doubt of its SQLite, it leaves lazy ones to the loader.
     ///
     /// # Safety
-    /// The module is relocated, and the caller is inside [`registry::exclusively`].
+    /// The module is relocated, and the caller is inside `registry::exclusively`.
     pub unsafe fn bind(self, module: Module, which: Imports) {
+        debug_assert!(crate::os::lock::any_is_held());
         let prefix = if which == Imports::Initialize { INITIALIZE.to_bytes() } else { PREFIX };
         let is_wanted =
             |import: &Import| is_function(import) && (which != Imports::AllButInitialize || import.name != INITIALIZE);
         let imports = || module.imports(prefix).filter(is_wanted);
-        let Some(certain) = imports().next().map(|_| self.certain_provider(module)) else { return };
+        if imports().next().is_none() {
+            return;
+        }
+        let certain = self.certain_provider(module);
         let provider = certain.or_else(|| self.global());
         let mut rebinder = Rebinder::new(module);
         for import in imports().filter(|import| is_of_interest(import.name)) {
@@ -106,17 +107,16 @@ impl Scope {
             // A library that comes before us and defines the function keeps its place.
             let would_reach_us = is_lazy && !self.is_defined_before_us(import.name);
             let is_ours_to_bind = |is_certain: bool| would_reach_us && is_certain || self.is_bound_to_us(&import);
-            let function =
-                match (self.others.and_then(|others| others.destination(Some(module), import.name)), provider) {
-                    (Some(other), _) if is_ours_to_bind(other.is_certain) => Some(other.function),
-                    (None, Some(provider)) if is_ours_to_bind(certain.is_some()) => function_of(provider, import.name),
-                    (_, Some(provider)) if !is_lazy && provider.range().contains(&target) => {
-                        function_of(provider, import.name)
-                    }
-                    _ => None,
-                };
+            let destination = self.others.and_then(|others| others.destination(Some(module), import.name));
+            let in_sqlite = |provider| wrappers::function_of(provider, import.name);
+            let function = match (destination, provider) {
+                (Some(other), _) if is_ours_to_bind(other.is_certain) => Some(other.function),
+                (None, Some(provider)) if is_ours_to_bind(certain.is_some()) => in_sqlite(provider),
+                (_, Some(provider)) if !is_lazy && provider.range().contains(&target) => in_sqlite(provider),
+                _ => None,
+            };
             if let Some(function) = function.filter(|&function| function != target) {
-                // SAFETY: the caller's promise, and the function has the import's name or stands in front of it.
+                // SAFETY: the caller's promise, and the function has the import's name or wraps it.
                 unsafe { rebinder.rebind(&import, function) };
             }
         }
@@ -129,9 +129,9 @@ impl Scope {
     }
 }
 
-/// Whether we define a function of that name, or have a front for it.
+/// Whether we define a function of that name, or have a wrapper for it.
 fn is_of_interest(name: &CStr) -> bool {
-    others::NAMES.contains(&name) || fronts::NAMES.contains(&name)
+    others::NAMES.contains(&name) || wrappers::NAMES.contains(&name)
 }
 
 fn is_function(import: &Import) -> bool {
@@ -146,68 +146,26 @@ pub fn has_imports(module: Module) -> bool {
 /// An address in the SQLite that all modules see, which then stays loaded. Until there is one, this may
 /// wait for the loader.
 pub fn global_sqlite() -> Option<usize> {
-    static FOUND: AtomicUsize = AtomicUsize::new(0);
-    let known = FOUND.load(Relaxed);
+    let known = INTERPOSER.global_sqlite.load(Relaxed);
     if known != 0 {
         return Some(known);
     }
-    let linked = symbols::linked_module().and_then(|linked| linked.symbol(MARKER));
+    let linked = symbols::linked_address().and_then(loader::module_at).and_then(|linked| linked.symbol(MARKER));
     let found = linked.or_else(|| loader::global_symbol(MARKER))?;
-    FOUND.store(found, Relaxed);
+    INTERPOSER.global_sqlite.store(found, Relaxed);
     Some(found)
+}
+
+/// The one that the linker or the loader bound this library to.
+pub fn linked_sqlite() -> Option<Module> {
+    sqlite_at(symbols::linked_address()?)
 }
 
 pub fn sqlite_at(address: usize) -> Option<Module> {
     loader::module_at(address).filter(|&module| symbols::is_in(module))
 }
 
-/// The served copy in that module, if it has fronts.
-fn served_in(module: Module) -> Option<&'static Served> {
-    registry::find(module.symbol(MARKER)?).filter(|served| served.setup.has_fronts.get())
-}
-
 pub fn serves_itself(module: Module) -> bool {
     [c"sqalloc_inner_config", c"sqalloc_host_attach"].iter().any(|name| module.symbol(name).is_some())
         || module.imports(b"sqalloc_host_attach").next().is_some()
-}
-
-/// The function of that name in the SQLite in `provider`, or the front that stands for it.
-pub fn function_of(provider: Module, name: &CStr) -> Option<usize> {
-    let front = served_in(provider).and_then(|served| stand_ins(served).find(|&(fronted, _)| fronted == name));
-    provider.symbol(name).map(|own| front.map_or(own, |(_, front)| front))
-}
-
-fn stand_ins(served: &Served) -> impl Iterator<Item = (&'static CStr, usize)> + Clone {
-    let shortcuts = shortcuts::of(served).into_iter().flat_map(|functions| shortcuts::NAMES.into_iter().zip(functions));
-    fronts::NAMES.into_iter().zip(fronts::of(served)).chain(shortcuts)
-}
-
-/// Puts a new copy's fronts in its table for extensions, and where `dlsym` finds them.
-///
-/// # Safety
-/// As for [`Scope::bind`], and `served` is in the module.
-pub unsafe fn put_fronts_in(module: Module, served: &Served) {
-    const LIMITS: [&CStr; 2] = [c"sqlite3_soft_heap_limit64", c"sqlite3_hard_heap_limit64"];
-    // Then it calls all its own functions through imports, which are ours to bind.
-    let hears_itself =
-        module.imports(PREFIX).filter(|import| import.may_be_lazy && LIMITS.contains(&import.name)).count() == 2;
-    if hears_itself {
-        shortcuts::prepare(served, module);
-    }
-    let mut swaps = [(0, 0); fronts::NAMES.len() + shortcuts::NAMES.len()];
-    for (swap, (name, front)) in swaps.iter_mut().zip(stand_ins(served)) {
-        *swap = module.symbol(name).map_or((0, 0), |original| (original, front));
-    }
-    swaps.sort_unstable();
-    let front_for = |address: usize| {
-        Some(swaps[swaps.binary_search_by_key(&address, |swap| swap.0).ok()?].1).filter(|_| address != 0)
-    };
-    let mut rebinder = Rebinder::new(module);
-    served.setup.has_fronts.set(true);
-    // SAFETY: the caller's promise, and each front stands in for its original.
-    unsafe { rebinder.rebind_tables(front_for) };
-    for (name, front) in stand_ins(served) {
-        // SAFETY: as above.
-        unsafe { rebinder.redefine(name, front) };
-    }
 }

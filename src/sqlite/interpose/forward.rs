@@ -1,10 +1,10 @@
 //! Finds the SQLite for a call that reached one of our symbols after all.
 //!
 //! That happens in a program that links `libsqalloc.a`, through a pointer from `dlsym`, and once for each
-//! module whose loading we did not hear of. Only in that last case does the return address decide.
+//! module whose loading we did not detect. Only in that last case does the return address decide.
 
 use super::binding::{self, Scope};
-use super::loading;
+use super::{loading, wrappers};
 use crate::os::loader;
 use crate::sqlite::symbols;
 use crate::standalone;
@@ -43,7 +43,7 @@ impl Export {
         }
         let bindings = Some(loading::bindings()).filter(|&bindings| bindings > 0)?;
         let scope = Scope::now()?;
-        let linked = symbols::linked_module().filter(|&module| symbols::is_in(module));
+        let linked = binding::linked_sqlite();
         // Another thread may be unloading a module, but not the caller's or one that it needs.
         let caller = loader::module_at(caller).filter(|&module| binding::has_imports(module));
         if let Some(other) = scope.others.and_then(|others| others.destination(caller, self.name)) {
@@ -61,7 +61,7 @@ impl Export {
                 None => (loader::find(symbols::is_in)?, false),
             },
         };
-        let function = binding::function_of(provider, self.name)?;
+        let function = wrappers::function_of(provider, self.name)?;
         if is_global && (linked.is_some() || !standalone::is_in_use()) {
             self.remember(function, bindings);
         }

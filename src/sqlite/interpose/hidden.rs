@@ -14,52 +14,24 @@ use crate::ffi::{
     sqlite3_mem_methods,
 };
 use crate::os::loader::{Module, Symbol};
-use crate::sqlite::symbols::{MARKER, Sqlite, function};
+use crate::sqlite::symbols::{MARKER, NAMES, Sqlite, function_at};
 use core::ffi::{CStr, c_int, c_void};
 use core::ops::Range;
 use core::ptr;
 
-const NAMES: [&str; 26] = [
-    "sqlite3Apis",
-    "sqlite3Config",
-    "sqlite3Stat",
-    "sqlite3_auto_extension",
-    "sqlite3_compileoption_used",
-    "sqlite3_config",
-    "sqlite3_data_count",
-    "sqlite3_db_filename",
-    "sqlite3_db_mutex",
-    "sqlite3_db_status",
-    "sqlite3_free",
-    "sqlite3_hard_heap_limit64",
-    "sqlite3_initialize",
-    "sqlite3_libversion",
-    "sqlite3_malloc",
-    "sqlite3_mutex_alloc",
-    "sqlite3_next_stmt",
-    "sqlite3_release_memory",
-    "sqlite3_shutdown",
-    "sqlite3_soft_heap_limit64",
-    "sqlite3_sql",
-    "sqlite3_status64",
-    "sqlite3_stmt_busy",
-    "sqlite3_stmt_status",
-    "sqlite3_vfs_find",
-    "sqlite3_vfs_register",
-];
 const WITHOUT_FIXED_ARGUMENTS: [&str; 3] = ["sqlite3_config", "sqlite3_initialize", "sqlite3_shutdown"];
 /// In the names of this crate's functions. A module that has its own sqalloc is left to that.
 const ANOTHER_SQALLOC: &str = "7sqalloc";
 const COUNTERS_SIZE: usize = 20 * size_of::<usize>();
 
-/// Where each of those names is, if it was proved.
-pub struct Symbols([Option<Range<usize>>; NAMES.len()]);
+/// Where each of the [`NAMES`] is, if it was proved.
+pub struct HiddenSymbols([Option<Range<usize>>; NAMES.len()]);
 
 fn place_of(name: &[u8]) -> Option<usize> {
     NAMES.iter().position(|each| each.as_bytes() == name)
 }
 
-impl Symbols {
+impl HiddenSymbols {
     /// The module is relocated.
     pub fn of(module: Module) -> Option<Self> {
         module.with_file(|file| {
@@ -95,7 +67,7 @@ impl Symbols {
         let options = self.place(c"sqlite3Config").filter(is_variable)?;
         self.place(c"sqlite3Stat").filter(|place| is_variable(place) && place.len() == COUNTERS_SIZE)?;
         // SAFETY: each function was proved, as the top of this file says, and this one takes no argument.
-        let version = unsafe { function::<unsafe extern "C" fn() -> usize>(&|name| self.address(name), MARKER)?() };
+        let version = unsafe { function_at::<unsafe extern "C" fn() -> usize>(self.address(MARKER)?)() };
         module.bytes(version..version.saturating_add(2)).filter(|start| start == b"3.")?;
         // SAFETY: as above.
         let sqlite = unsafe { Sqlite::from_names(&|name| self.address(name)) }?;
@@ -108,7 +80,7 @@ impl Symbols {
 fn can_be_configured(sqlite: &Sqlite, module: Module, options: Range<usize>) -> bool {
     const NO_SUCH_OPTION: c_int = 12;
     // One that is initialized would log each call as a misuse. Nothing is configured until it is shut down.
-    if sqlite.blocks().1 > 0 {
+    if sqlite.has_counted() {
         return true;
     }
     let mut room = [0_usize; 32];

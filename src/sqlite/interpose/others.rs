@@ -1,5 +1,5 @@
 //! Modules that define some of our `sqlite3_` names, but are no SQLite that we would recognise: one that exports
-//! only part of its interface, or a profiler that stands in front of a function.
+//! only part of its interface, or a profiler that wraps a function.
 //!
 //! Each name is followed by itself here, as the loader would follow it without us.
 

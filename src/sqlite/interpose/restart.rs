@@ -5,21 +5,11 @@ use crate::account::ledger::Limit;
 use crate::ffi::SQLITE_STATUS_MEMORY_USED;
 use crate::os::loader::{self, Module};
 use crate::os::process;
-use crate::sqlite::symbols::{self, Lookup, Sqlite, function};
-use core::ffi::{c_char, c_int, c_void};
+use crate::sqlite::symbols::{self, Functions, Lookup, Sqlite};
 use core::ptr;
 
 /// A mutex and one small block.
 const MOST_FOR_INITIALIZING: i64 = 96;
-
-struct Functions {
-    malloc: unsafe extern "C" fn(c_int) -> *mut c_void,
-    free: unsafe extern "C" fn(*mut c_void),
-    shutdown: unsafe extern "C" fn() -> c_int,
-    initialize: unsafe extern "C" fn() -> c_int,
-    find_vfs: unsafe extern "C" fn(*const c_char) -> *mut c_void,
-    register_vfs: unsafe extern "C" fn(*mut c_void, c_int) -> c_int,
-}
 
 /// Whether the threads that the caller can't see, if there are any, have no way to that SQLite. Libraries such as
 /// OpenBLAS start threads of their own, which need not stand in the way.
@@ -43,35 +33,29 @@ pub fn is_beyond_other_threads(sqlite: &Sqlite, module: Module) -> bool {
 ///
 /// # Safety
 /// `lookup` gives its functions, and no other thread is in any of them or can come to be.
-pub unsafe fn round<T>(sqlite: &Sqlite, lookup: Lookup<'_>, work: impl FnOnce() -> T) -> Option<T> {
-    // SAFETY: each field has the type that sqlite3.h gives its name.
-    let functions = unsafe {
-        Functions {
-            malloc: function(lookup, c"sqlite3_malloc")?,
-            free: function(lookup, c"sqlite3_free")?,
-            shutdown: function(lookup, c"sqlite3_shutdown")?,
-            initialize: function(lookup, c"sqlite3_initialize")?,
-            find_vfs: function(lookup, c"sqlite3_vfs_find")?,
-            register_vfs: function(lookup, c"sqlite3_vfs_register")?,
-        }
-    };
+pub unsafe fn while_shut_down<T>(sqlite: &Sqlite, lookup: Lookup<'_>, work: impl FnOnce() -> T) -> Option<T> {
+    // SAFETY: the caller's promise.
+    let functions = unsafe { Functions::find(lookup) };
+    let (malloc, free) = (functions.malloc?, functions.free?);
+    let (shutdown, initialize) = (functions.shutdown?, functions.initialize?);
+    let (vfs_find, vfs_register) = (functions.vfs_find?, functions.vfs_register?);
     // With MEMSTATUS off it counts no block, so a count of 0 proves nothing. A count of just our one does.
     // SAFETY: the block goes back to where it came from.
     let is_idle = unsafe {
-        let block = (functions.malloc)(1);
+        let block = malloc(1);
         let is_the_only_one = !block.is_null() && sqlite.blocks().0 == 1;
-        (functions.free)(block);
+        free(block);
         is_the_only_one && sqlite.blocks().0 == 0
     };
     let limits = sqlite.limits().filter(|_| is_idle)?;
     // SAFETY: nothing is open, and the rest is the caller's promise. A VFS outlasts a shutdown.
     let result = unsafe {
-        let default_vfs = (functions.find_vfs)(ptr::null());
-        (functions.shutdown)();
+        let default_vfs = vfs_find(ptr::null());
+        shutdown();
         let result = work();
-        (functions.initialize)();
+        initialize();
         if !default_vfs.is_null() {
-            (functions.register_vfs)(default_vfs, 1);
+            vfs_register(default_vfs, 1);
         }
         result
     };

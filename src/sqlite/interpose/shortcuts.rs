@@ -5,11 +5,12 @@
 //! is initialized and that the size is within its build's limit. So a size that it has once allowed can
 //! come straight to the allocator.
 
-use crate::alloc;
+use super::wrappers::instance;
+use crate::account::ledger::Domain;
+use crate::alloc::{self, methods::for_domain};
 use crate::heap::block::Block;
 use crate::os::loader::Module;
-use crate::sqlite::instance::{Allocation, Phase, Served, domain_at};
-use crate::sqlite::registry::{self, for_index};
+use crate::sqlite::instance::{Instance, Phase};
 use crate::sqlite::symbols::function_at;
 use core::ffi::{CStr, c_int, c_void};
 use core::sync::atomic::Ordering::{Acquire, Release};
@@ -17,95 +18,91 @@ use core::sync::atomic::Ordering::{Acquire, Release};
 pub const NAMES: [&CStr; 5] =
     [c"sqlite3_malloc", c"sqlite3_malloc64", c"sqlite3_realloc", c"sqlite3_realloc64", c"sqlite3_free"];
 
-/// For a new copy that calls its own functions through imports, so that we hear if it is wrapped.
-pub fn prepare(served: &Served, module: Module) {
-    let originals = || {
-        let (malloc, realloc, free) = (module.symbol(NAMES[1])?, module.symbol(NAMES[3])?, module.symbol(NAMES[4])?);
-        // SAFETY: the fields have the types that sqlite3.h gives these names.
-        Some(unsafe {
-            Allocation { malloc: function_at(malloc), realloc: function_at(realloc), free: function_at(free) }
-        })
-    };
-    served.setup.allocation.set(originals());
+/// Its own `sqlite3_malloc64`, `sqlite3_realloc64` and `sqlite3_free`. Only a copy that calls its own functions through
+/// imports has these set, and so gets shortcuts, because in another we would not detect a wrapper of our methods.
+#[derive(Clone, Copy)]
+pub struct Originals {
+    malloc: unsafe extern "C" fn(u64) -> *mut c_void,
+    realloc: unsafe extern "C" fn(*mut c_void, u64) -> *mut c_void,
+    free: unsafe extern "C" fn(*mut c_void),
+}
+
+pub fn originals(module: Module) -> Option<Originals> {
+    let (malloc, realloc, free) = (module.symbol(NAMES[1])?, module.symbol(NAMES[3])?, module.symbol(NAMES[4])?);
+    // SAFETY: the fields have the types that sqlite3.h gives these names.
+    Some(unsafe { Originals { malloc: function_at(malloc), realloc: function_at(realloc), free: function_at(free) } })
 }
 
 /// In the order of [`NAMES`].
-pub fn of(served: &Served) -> Option<[usize; NAMES.len()]> {
-    fn addresses<const INDEX: usize>() -> [usize; NAMES.len()] {
-        let functions = [
-            malloc::<INDEX> as *const (),
-            malloc64::<INDEX> as _,
-            realloc::<INDEX> as _,
-            realloc64::<INDEX> as _,
-            free::<INDEX> as _,
-        ];
-        functions.map(|function| function as usize)
+pub fn of(instance: &Instance) -> Option<[*const (); NAMES.len()]> {
+    fn addresses<const DOMAIN: usize>() -> [*const (); NAMES.len()] {
+        [
+            malloc::<DOMAIN> as _,
+            malloc64::<DOMAIN> as _,
+            realloc::<DOMAIN> as _,
+            realloc64::<DOMAIN> as _,
+            free::<DOMAIN> as _,
+        ]
     }
-    served.setup.allocation.get().map(|_| for_index!(addresses, served.index))
+    instance.route.originals.get().map(|_| for_domain!(addresses, instance.domain))
 }
 
 #[inline(always)]
-fn served<const INDEX: usize>() -> &'static Served {
-    // SAFETY: `of` hands these functions out only for a registered copy.
-    unsafe { registry::at(INDEX) }
-}
-
-#[inline(always)]
-fn is_allowed(served: &Served, size: u64) -> bool {
-    size.wrapping_sub(1) < served.largest_direct.load(Acquire) as u64
+fn is_allowed(instance: &Instance, size: u64) -> bool {
+    size.wrapping_sub(1) < instance.largest_direct.load(Acquire) as u64
 }
 
 /// Makes the call to SQLite's own function, and learns from its success.
 #[inline(never)]
-unsafe extern "C" fn the_long_way(block: *mut c_void, size: u64, served: &Served) -> *mut c_void {
-    let Some(Allocation { malloc, realloc, .. }) = served.setup.allocation.get() else { return core::ptr::null_mut() };
+unsafe extern "C" fn through_sqlite(block: *mut c_void, size: u64, instance: &Instance) -> *mut c_void {
+    let Some(Originals { malloc, realloc, .. }) = instance.route.originals.get() else { return core::ptr::null_mut() };
     // SAFETY: the caller's call, passed on.
     let result = unsafe { if block.is_null() { malloc(size) } else { realloc(block, size) } };
-    if !result.is_null() && served.phase.get() == Phase::Running && served.setup.is_plain.get() {
-        served.largest_direct.fetch_max(size as usize, Release);
+    if !result.is_null() && instance.phase() == (Phase::Running { is_direct: true }) {
+        instance.largest_direct.fetch_max(size as usize, Release);
     }
     result
 }
 
-extern "C" fn malloc<const INDEX: usize>(size: c_int) -> *mut c_void {
-    malloc64::<INDEX>(size.max(0) as u64)
+extern "C" fn malloc<const DOMAIN: usize>(size: c_int) -> *mut c_void {
+    malloc64::<DOMAIN>(size.max(0) as u64)
 }
 
 #[inline(always)]
-extern "C" fn malloc64<const INDEX: usize>(size: u64) -> *mut c_void {
-    if is_allowed(served::<INDEX>(), size) {
-        Block::raw(alloc::allocate(size as usize, domain_at(INDEX)))
+extern "C" fn malloc64<const DOMAIN: usize>(size: u64) -> *mut c_void {
+    if is_allowed(instance::<DOMAIN>(), size) {
+        Block::raw(alloc::allocate(size as usize, Domain::new(DOMAIN)))
     } else {
         // SAFETY: there is no block.
-        unsafe { the_long_way(core::ptr::null_mut(), size, served::<INDEX>()) }
+        unsafe { through_sqlite(core::ptr::null_mut(), size, instance::<DOMAIN>()) }
     }
 }
 
-unsafe extern "C" fn realloc<const INDEX: usize>(block: *mut c_void, size: c_int) -> *mut c_void {
+unsafe extern "C" fn realloc<const DOMAIN: usize>(block: *mut c_void, size: c_int) -> *mut c_void {
     // SAFETY: the same terms.
-    unsafe { realloc64::<INDEX>(block, size.max(0) as u64) }
+    unsafe { realloc64::<DOMAIN>(block, size.max(0) as u64) }
 }
 
-unsafe extern "C" fn realloc64<const INDEX: usize>(block: *mut c_void, size: u64) -> *mut c_void {
-    if !is_allowed(served::<INDEX>(), size) {
+unsafe extern "C" fn realloc64<const DOMAIN: usize>(block: *mut c_void, size: u64) -> *mut c_void {
+    if !is_allowed(instance::<DOMAIN>(), size) {
         // SAFETY: the same terms.
-        return unsafe { the_long_way(block, size, served::<INDEX>()) };
+        return unsafe { through_sqlite(block, size, instance::<DOMAIN>()) };
     }
     // SAFETY: with a size allowed, its blocks are ours.
     match unsafe { Block::from_raw(block) } {
         // SAFETY: the same terms.
-        Some(block) => Block::raw(unsafe { alloc::resize(block, size as usize, domain_at(INDEX), |size| size) }),
-        None => malloc64::<INDEX>(size),
+        Some(block) => Block::raw(unsafe { alloc::resize(block, size as usize, Domain::new(DOMAIN), |size| size) }),
+        None => malloc64::<DOMAIN>(size),
     }
 }
 
-unsafe extern "C" fn free<const INDEX: usize>(block: *mut c_void) {
+unsafe extern "C" fn free<const DOMAIN: usize>(block: *mut c_void) {
     // SAFETY: the pointer is only looked through if it is one of our blocks.
     let Some(ours) = (unsafe { Block::from_raw(block) }) else { return };
-    if served::<INDEX>().largest_direct.load(Acquire) > 0 {
+    if instance::<DOMAIN>().largest_direct.load(Acquire) > 0 {
         // SAFETY: the same terms; with any size allowed, its blocks are ours.
-        unsafe { alloc::free(ours, domain_at(INDEX)) };
-    } else if let Some(original) = served::<INDEX>().setup.allocation.get() {
+        unsafe { alloc::free(ours, Domain::new(DOMAIN)) };
+    } else if let Some(original) = instance::<DOMAIN>().route.originals.get() {
         // SAFETY: the caller's call, passed on.
         unsafe { (original.free)(block) };
     }

@@ -3,10 +3,12 @@
 use crate::os::process;
 use core::fmt::{self, Display, Write};
 
-/// Shows any bytes as one line of text.
-pub struct Name<'a>(pub &'a [u8]);
+pub use Printable as Name; // ALIAS
 
-impl<'a> Name<'a> {
+/// Shows any bytes as one line of text.
+pub struct Printable<'a>(pub &'a [u8]);
+
+impl<'a> Printable<'a> {
     pub fn of_module(path: &'a [u8]) -> Self {
         Self(if path.is_empty() { process::name() } else { path })
     }
@@ -18,8 +20,18 @@ impl<'a> Name<'a> {
     }
 }
 
-impl Display for Name<'_> {
+impl Display for Printable<'_> {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.chars().try_for_each(|each| out.write_char(if each.is_control() { '?' } else { each }))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn any_bytes_are_one_line() {
+        for (bytes, shown) in [(&b"a\nb\x1b"[..], "a?b?"), (b"\xff.db", "\u{fffd}.db"), ("é".as_bytes(), "é")] {
+            assert_eq!(super::Printable(bytes).to_string(), shown);
+        }
     }
 }

@@ -1,13 +1,13 @@
 //! What the program chose with `sqlite3_config`, in options that SQLite has no call to read back.
 //!
-//! On some routes we hear the program's calls. On all, we can look: SQLite keeps its options in one struct,
+//! On some routes we intercept the program's calls. On all, we can look: SQLite keeps its options in one struct,
 //! beside its allocator's methods. Its layout is private and changes, so none is assumed. We copy the bytes
 //! round the methods, set an option to two values in turn, and see where those values appear.
 
-use super::symbols::Sqlite;
-use super::variables;
 use crate::ffi::{SQLITE_CONFIG_MEMSTATUS, SQLITE_CONFIG_PAGECACHE, SQLITE_CONFIG_SMALL_MALLOC, sqlite3_mem_methods};
 use crate::os::loader::Module;
+use crate::sqlite::instance::Instance;
+use crate::sqlite::symbols::Sqlite;
 use core::ffi::{c_int, c_void};
 use core::ptr;
 
@@ -18,8 +18,11 @@ const WINDOW: usize = 640;
 const DEFAULT_BULK_PAGES: c_int = 20;
 
 #[derive(Clone, Copy)]
-pub struct Choices {
+pub struct Options {
     pub memstatus: bool,
+    /// What that is unless the program sets it, and whether we saw the program do so.
+    pub default_memstatus: bool,
+    pub has_set_memstatus: bool,
     pub small_malloc: bool,
     /// The size of a slot in the program's page buffer; 0 if there is none.
     pub buffer_slot: c_int,
@@ -27,42 +30,45 @@ pub struct Choices {
     pub bulk_pages: c_int,
 }
 
-impl Choices {
-    pub fn defaults(sqlite: &Sqlite) -> Self {
+impl Options {
+    pub fn new(memstatus: bool) -> Self {
         Self {
-            memstatus: sqlite.counts_by_default.unwrap_or(true),
+            memstatus,
+            default_memstatus: memstatus,
+            has_set_memstatus: false,
             small_malloc: false,
             buffer_slot: 0,
             bulk_pages: DEFAULT_BULK_PAGES,
         }
     }
 
-    /// Takes note of a call, of which we hear only the first argument.
+    /// Takes note of a call, of which we get only the first argument.
     pub fn after(self, option: c_int, value: c_int) -> Self {
         match option {
-            SQLITE_CONFIG_MEMSTATUS => Self { memstatus: value != 0, ..self },
+            SQLITE_CONFIG_MEMSTATUS => Self { memstatus: value != 0, has_set_memstatus: true, ..self },
             SQLITE_CONFIG_SMALL_MALLOC => Self { small_malloc: value != 0, ..self },
             SQLITE_CONFIG_PAGECACHE => Self { buffer_slot: if value != 0 { c_int::MAX } else { 0 }, ..self },
             _ => self,
         }
     }
+}
 
-    /// Corrects them by looking, where the struct can be found. SQLite is initializing on this thread, or can't
-    /// come to.
-    pub fn verified(self, sqlite: &Sqlite, module: Option<Module>) -> Self {
-        let Some(window) = module.and_then(|module| Window::find(sqlite, module)) else { return self };
-        let switch = |option: c_int, assumed: bool| {
-            let found = window.read_back(|on: bool| sqlite.switch(option, on), [&[0], &[1]], |bytes| bytes[0] != 0);
-            sqlite.switch(option, found.unwrap_or(assumed));
-            found.unwrap_or(assumed)
-        };
-        let memstatus = switch(SQLITE_CONFIG_MEMSTATUS, self.memstatus);
-        let verified = Self { memstatus, small_malloc: switch(SQLITE_CONFIG_SMALL_MALLOC, self.small_malloc), ..self };
-        match window.page_buffer(sqlite) {
-            Some(PageBuffer { start: 0, slots, .. }) => Self { buffer_slot: 0, bulk_pages: slots, ..verified },
-            Some(PageBuffer { slot, .. }) => Self { buffer_slot: slot, ..verified },
-            None => verified,
-        }
+/// A copy's options, corrected by looking where the struct can be found. SQLite is initializing on this thread, or
+/// can't come to.
+pub fn options(instance: &Instance) -> Options {
+    let (sqlite, mut options) = (&instance.sqlite, instance.options.get());
+    let Some(window) = instance.module.and_then(|module| Window::find(sqlite, module)) else { return options };
+    let switch = |option: c_int, assumed: bool| {
+        let found = window.read_back(|on| sqlite.switch(option, on), [&[0], &[1]], |bytes| bytes[0] != 0);
+        sqlite.switch(option, found.unwrap_or(assumed));
+        found.unwrap_or(assumed)
+    };
+    options.memstatus = switch(SQLITE_CONFIG_MEMSTATUS, options.memstatus);
+    options.small_malloc = switch(SQLITE_CONFIG_SMALL_MALLOC, options.small_malloc);
+    match window.page_buffer(sqlite) {
+        Some(PageBuffer { start: 0, slots, .. }) => Options { buffer_slot: 0, bulk_pages: slots, ..options },
+        Some(PageBuffer { slot, .. }) => Options { buffer_slot: slot, ..options },
+        None => options,
     }
 }
 
@@ -76,9 +82,7 @@ struct PageBuffer {
 }
 
 impl PageBuffer {
-    const SIZE: usize = size_of::<Self>();
-
-    fn bytes(self) -> [u8; Self::SIZE] {
+    fn bytes(self) -> [u8; size_of::<Self>()] {
         // SAFETY: integers, with no padding.
         unsafe { core::mem::transmute(self) }
     }
@@ -97,7 +101,7 @@ impl Window {
         // A stack address, scrambled so that no variable holds it by chance.
         let mark = !(&raw const methods).addr();
         sqlite.set_allocator(&sqlite3_mem_methods { pAppData: ptr::without_provenance_mut(mark), ..methods });
-        let found = variables::find(module, 0, mark, |_| true);
+        let found = super::scan(module, 0, mark, |_| true);
         sqlite.set_allocator(&methods);
         let found = found?;
         let range = module.variables().find(|range| range.contains(&found))?;
@@ -138,12 +142,39 @@ impl Window {
         let trials = [0x5EED, 0].map(|slot| PageBuffer { start: 0, slot, slots: DEFAULT_BULK_PAGES });
         // SAFETY: the place held a whole trial, so that many bytes follow it.
         let read = |bytes: &[u8]| unsafe { bytes.as_ptr().cast::<PageBuffer>().read_unaligned() };
-        let found = self.read_back(
-            |second| _ = set(trials[usize::from(second)]),
-            [&trials[0].bytes(), &trials[1].bytes()],
-            read,
-        )?;
+        let try_one = |is_second: bool| _ = set(trials[usize::from(is_second)]);
+        let found = self.read_back(try_one, [&trials[0].bytes(), &trials[1].bytes()], read)?;
         set(found);
         Some(found)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use core::cell::Cell;
+
+    #[test]
+    fn a_call_changes_only_its_own_option() {
+        for (option, value, expected) in [
+            (SQLITE_CONFIG_MEMSTATUS, 0, (false, true, false, 0)),
+            (SQLITE_CONFIG_MEMSTATUS, 7, (true, true, false, 0)),
+            (SQLITE_CONFIG_SMALL_MALLOC, 1, (true, false, true, 0)),
+            (SQLITE_CONFIG_PAGECACHE, 4096, (true, false, false, c_int::MAX)),
+            (SQLITE_CONFIG_PAGECACHE, 0, (true, false, false, 0)),
+        ] {
+            let new = Options::new(true).after(option, value);
+            assert_eq!((new.memstatus, new.has_set_memstatus, new.small_malloc, new.buffer_slot), expected);
+            assert!(new.default_memstatus);
+        }
+    }
+
+    #[test]
+    fn the_byte_that_follows_both_values_is_read_as_it_was() {
+        let bytes = [0, 1, 7, 9].map(Cell::<u8>::new);
+        let window = Window { start: bytes.as_ptr().expose_provenance(), len: 3 };
+        let read_back = |at: usize| window.read_back(|on| bytes[at].set(on.into()), [&[0], &[1]], |found| found[0]);
+        assert_eq!(read_back(2), Some(7));
+        assert_eq!(read_back(3), None);
     }
 }

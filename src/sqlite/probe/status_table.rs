@@ -4,15 +4,14 @@
 //! size, and look for a table that reads as `sqlite3_status64` does. Nothing is written there until it has also
 //! followed their release, and it is used only if `sqlite3_status64` then returns what we write.
 
-use super::symbols::Sqlite;
-use super::variables;
-use crate::account::ledger::{DOMAINS, Domain, Status};
+use crate::account::ledger::{DOMAINS, Status};
 use crate::alloc::methods::for_domain;
 use crate::ffi::{
     SQLITE_CONFIG_MEMSTATUS, SQLITE_OK, SQLITE_STATUS_MALLOC_COUNT, SQLITE_STATUS_MALLOC_SIZE,
     SQLITE_STATUS_MEMORY_USED, sqlite3_mem_methods,
 };
-use crate::os::loader::Module;
+use crate::sqlite::instance::Instance;
+use crate::sqlite::symbols::Sqlite;
 use core::ffi::{c_int, c_void};
 use core::ops::Range;
 use core::ptr;
@@ -26,15 +25,12 @@ const MARK: c_int = 0x1_5EED;
 /// It is used only while that SQLite is loaded, by a thread that holds the mutex which guards the code or that
 /// is starting or stopping it.
 #[derive(Clone, Copy)]
-pub struct Counters(usize);
+pub struct StatusTable(pub(super) usize);
 
-impl Counters {
-    pub fn address(self) -> usize {
-        self.0
-    }
-
+impl StatusTable {
     /// SQLite's values are as wide as a pointer.
     fn places(self, code: c_int) -> [*mut usize; 2] {
+        debug_assert!(CODES.contains(&code) && self.0.is_multiple_of(align_of::<usize>()));
         [code, code + CODES.end].map(|index| (self.0 as *mut usize).wrapping_add(index as usize))
     }
 
@@ -50,19 +46,17 @@ impl Counters {
         }
     }
 
-    /// SQLite is initializing on this thread, and has not started its page cache. `near` is the
-    /// address of any variable of its. MEMSTATUS is left off.
-    pub fn find(sqlite: &Sqlite, domain: Domain, module: Option<Module>, near: usize) -> Option<Self> {
+    /// SQLite is initializing on this thread, and has not started its page cache. MEMSTATUS is left off.
+    pub(super) fn find(instance: &Instance) -> Option<Self> {
+        let sqlite = &instance.sqlite;
         let methods = sqlite.allocator()?;
         let in_use = || sqlite.status(SQLITE_STATUS_MEMORY_USED, false).map(|(now, _)| now);
         let before = in_use()?;
-        sqlite.set_allocator(&for_domain!(trial_methods, domain));
+        sqlite.set_allocator(&for_domain!(trial_methods, instance.domain));
         sqlite.switch(SQLITE_CONFIG_MEMSTATUS, true);
-        let found = while_allocated(sqlite, domain, || {
-            Self::locate(sqlite, module, near, in_use().filter(|&now| now > before)?)
-        });
+        let found = while_allocated(instance, || Self::locate(instance, in_use().filter(|&now| now > before)?));
         sqlite.switch(SQLITE_CONFIG_MEMSTATUS, false);
-        let stops_counting = while_allocated(sqlite, domain, in_use) == Some(before);
+        let stops_counting = while_allocated(instance, in_use) == Some(before);
         sqlite.set_allocator(&methods);
         for code in [SQLITE_STATUS_MEMORY_USED, SQLITE_STATUS_MALLOC_COUNT, SQLITE_STATUS_MALLOC_SIZE] {
             sqlite.status(code, true);
@@ -70,16 +64,19 @@ impl Counters {
         found.filter(|table| stops_counting && table.agrees_with(sqlite) && table.is_read_by(sqlite))
     }
 
-    fn locate(sqlite: &Sqlite, module: Option<Module>, near: usize, in_use: i64) -> Option<Self> {
-        if let Some(named) = sqlite.counters {
+    fn locate(instance: &Instance, in_use: i64) -> Option<Self> {
+        let sqlite = &instance.sqlite;
+        if let Some(named) = sqlite.status_table {
             return Some(Self(named)).filter(|table| table.agrees_with(sqlite));
         }
-        let module = module?;
+        let module = instance.module?;
         let is_the_table = |start: usize| {
             let last = Self(start).places(CODES.end - 1)[1];
-            variables::word_at(module, last.addr()).is_some() && Self(start).agrees_with(sqlite)
+            super::is_variable(module, last.addr()) && Self(start).agrees_with(sqlite)
         };
-        variables::find(module, near, in_use as usize, is_the_table).map(Self)
+        // A static mutex is likely to be one of its variables too.
+        let near = instance.mutexes.handles.memory.get().addr();
+        super::scan(module, near, in_use as usize, is_the_table).map(Self)
     }
 
     fn agrees_with(self, sqlite: &Sqlite) -> bool {
@@ -99,10 +96,10 @@ impl Counters {
 
 /// Runs `look` while SQLite has allocated. `sqlite3_malloc` would wait for the initialization that is under way,
 /// but its default page cache can be started, and creating a cache allocates.
-fn while_allocated<T>(sqlite: &Sqlite, domain: Domain, look: impl FnOnce() -> Option<T>) -> Option<T> {
-    let cache = sqlite.default_page_cache()?;
+fn while_allocated<T>(instance: &Instance, look: impl FnOnce() -> Option<T>) -> Option<T> {
+    let cache = instance.sqlite.default_page_cache()?;
     let (init, create, destroy, shutdown) = (cache.xInit?, cache.xCreate?, cache.xDestroy?, cache.xShutdown?);
-    ROOMS[domain.index()].taken.store(0, Relaxed);
+    TRIAL_HEAPS[instance.domain.index()].taken.store(0, Relaxed);
     // SAFETY: the cache is not started, and these are the calls that SQLite would make, in its order.
     unsafe {
         if init(cache.pArg) != SQLITE_OK {
@@ -120,20 +117,22 @@ fn while_allocated<T>(sqlite: &Sqlite, domain: Domain, look: impl FnOnce() -> Op
 
 /// The trial's blocks come from here, so that the ledger and an injected fault never see them. Each copy has its own,
 /// since several may be starting at once.
-struct Room {
+struct TrialHeap {
     words: [AtomicUsize; 512],
     taken: AtomicUsize,
 }
 
-static ROOMS: [Room; DOMAINS] =
-    [const { Room { words: [const { AtomicUsize::new(0) }; _], taken: AtomicUsize::new(0) } }; _];
+static TRIAL_HEAPS: [TrialHeap; DOMAINS] =
+    [const { TrialHeap { words: [const { AtomicUsize::new(0) }; _], taken: AtomicUsize::new(0) } }; _];
 
 fn trial_methods<const DOMAIN: usize>() -> sqlite3_mem_methods {
     extern "C" fn malloc<const DOMAIN: usize>(size: c_int) -> *mut c_void {
         // Each block has readable bytes before it, as one from any allocator has, and is aligned to 8.
         let words = (size as usize).next_multiple_of(8) / size_of::<usize>() + 4;
-        let start = ROOMS[DOMAIN].taken.fetch_add(words, Relaxed);
-        let Some(block) = ROOMS[DOMAIN].words.get(start..start.saturating_add(words)) else { return ptr::null_mut() };
+        let start = TRIAL_HEAPS[DOMAIN].taken.fetch_add(words, Relaxed);
+        let Some(block) = TRIAL_HEAPS[DOMAIN].words.get(start..start.saturating_add(words)) else {
+            return ptr::null_mut();
+        };
         block[2..].as_ptr().cast_mut().map_addr(|address| address.next_multiple_of(8)).cast()
     }
     extern "C" fn free(_: *mut c_void) {}

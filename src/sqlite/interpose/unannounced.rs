@@ -1,14 +1,15 @@
-//! Finds the modules that do not tell us of their loading, such as those with no `_init`.
+//! Finds the modules that do not announce their loading, such as those with no `_init`.
 //!
 //! Those that came with the program are looked into as we start. For the rest, each module's `dlsym` leads here first,
 //! provided that anything is set at all. Their constructors have run by then, but a program seldom has another way in.
 
 use super::{binding, loading};
+use crate::os::loader::hear_lookups as DlsymHook; // ALIAS
 use crate::os::loader::{self, Module};
 use crate::os::lock;
 use crate::settings;
-use crate::sqlite::coverage::{self, Escapes};
-use crate::sqlite::{registry, survey, symbols};
+use crate::sqlite::coverage::{self, Coverage};
+use crate::sqlite::{inventory, registry, symbols};
 use core::iter;
 use core::ops::Range;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -16,13 +17,19 @@ use core::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 
 const NOT_PRELOADED: &str = "sqalloc was installed in another SQLite; run the program under the sqalloc command";
 
-static IS_LISTENING: AtomicBool = AtomicBool::new(false);
-static SEEN: Seen = Seen { fingerprints: [const { AtomicU64::new(0) }; _], added: AtomicUsize::new(0) };
+static SEEN: Seen = Seen {
+    is_intercepting: AtomicBool::new(false),
+    added: AtomicUsize::new(0),
+    fingerprints: [const { AtomicU64::new(0) }; _],
+};
 
 /// The modules that were last looked at. One that drops out is merely looked at again.
+#[repr(C)]
 struct Seen {
-    fingerprints: [AtomicU64; 1024],
+    /// Whether each module that we see has its `dlsym` led here.
+    is_intercepting: AtomicBool,
     added: AtomicUsize,
+    fingerprints: [AtomicU64; 1024],
 }
 
 impl Seen {
@@ -53,49 +60,50 @@ fn look_at_start() {
         loading::look_into(module, true);
     }
     if settings::look() {
-        IS_LISTENING.store(true, Relaxed);
-        hear_lookups_in(0..loader::finished_modules().0);
+        SEEN.is_intercepting.store(true, Relaxed);
+        intercept_lookups_in(0..loader::finished_modules().0);
     }
 }
 
 /// From the `_init` of the module at `caller`.
-pub fn module_starts(caller: usize) {
+pub extern "C" fn module_starts(caller: usize) {
     loader::note_load();
     if let Some(module) = loader::module_at(caller) {
         loading::module_starts(module);
-        hear_lookups_of(module);
+        intercept_lookups_of(module);
     }
 }
 
 /// For when a limit is first set by a call, or we were loaded by one.
-pub fn listen() {
-    let Some(own) = loader::own_module().filter(|_| !lock::any_is_held() && !IS_LISTENING.swap(true, Relaxed)) else {
+pub fn start_intercepting() {
+    let Some(own) = loader::own_module() else { return };
+    if lock::any_is_held() || SEEN.is_intercepting.swap(true, Relaxed) {
         return;
-    };
+    }
     let mut places = 0..loader::finished_modules().0;
-    hear_lookups_in(places.clone());
+    intercept_lookups_in(places.clone());
     let has_sqlite =
-        |module: Module| is_unheard(module, own) && (symbols::is_in(module) || survey::hides_sqlite(module));
+        |module: Module| is_unannounced(module, own) && (symbols::is_in(module) || inventory::hides_sqlite(module));
     while let Some(index) = loader::with_held(|each| places.contains(&each.index) && has_sqlite(each), look_into) {
         places.start = index + 1;
     }
 }
 
-fn is_unheard(module: Module, own: Module) -> bool {
+fn is_unannounced(module: Module, own: Module) -> bool {
     module.index != own.index && !module.announces_itself_to(own)
 }
 
 #[inline]
-fn hear_lookups_of(module: Module) {
-    if IS_LISTENING.load(Relaxed) {
+fn intercept_lookups_of(module: Module) {
+    if SEEN.is_intercepting.load(Relaxed) {
         // SAFETY: each caller's module is relocated, and is kept loaded by a handle, the loader's lock or our walk.
-        registry::exclusively(|| unsafe { loader::hear_lookups(module, before_lookup_in) });
+        registry::exclusively(|| unsafe { Seen::intercept_in(module) });
     }
 }
 
 /// The modules at these places are relocated, and the caller looks into them.
 #[inline(never)]
-fn hear_lookups_in(places: Range<usize>) {
+fn intercept_lookups_in(places: Range<usize>) {
     let own = loader::own_module().map(|own| own.index).filter(|&index| index > 0);
     registry::exclusively(|| {
         loader::for_each(|module| {
@@ -103,22 +111,24 @@ fn hear_lookups_in(places: Range<usize>) {
                 return;
             }
             if Some(module.index) != own {
-                hear_lookups_of(module);
+                intercept_lookups_of(module);
             }
             SEEN.add(module.fingerprint());
         })
     });
 }
 
-/// For a module that was seen, this takes no lock, as `dlsym` does not wait for a walk of the modules.
-fn before_lookup_in(fingerprint: u64) {
-    if SEEN.has(fingerprint) || lock::any_is_held() {
-        return;
-    }
-    match loader::find(|module| module.fingerprint() == fingerprint).zip(loader::own_module()) {
-        Some((module, own)) => look_at_tree(&Needed { module, by: None }, own),
-        // It is in another namespace.
-        None => SEEN.add(fingerprint),
+impl DlsymHook for Seen {
+    /// For a module that was seen, this takes no lock, as `dlsym` does not wait for a walk of the modules.
+    fn before_lookup(fingerprint: u64) {
+        if SEEN.has(fingerprint) || lock::any_is_held() {
+            return;
+        }
+        match loader::find(|module| module.fingerprint() == fingerprint).zip(loader::own_module()) {
+            Some((module, own)) => look_at_tree(&Needed { module, by: None }, own),
+            // It is in another namespace.
+            None => SEEN.add(fingerprint),
+        }
     }
 }
 
@@ -140,8 +150,8 @@ fn look_at_tree(needed: &Needed<'_>, own: Module) {
             look_at_tree(&Needed { module: other, by: Some(needed) }, own);
         }
     }
-    if is_unheard(module, own) {
-        hear_lookups_of(module);
+    if is_unannounced(module, own) {
+        intercept_lookups_of(module);
         look_into(module);
     }
     SEEN.add(module.fingerprint());
@@ -159,6 +169,18 @@ fn look_into(module: Module) {
         && !binding::serves_itself(module)
         && !coverage::is_noted(module.path())
     {
-        coverage::note(module.path(), Escapes::All, NOT_PRELOADED);
+        coverage::note(module.path(), Coverage::None, NOT_PRELOADED);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_oldest_module_drops_out() {
+        assert!(!SEEN.has(0));
+        (1..=1025).for_each(|fingerprint| SEEN.add(fingerprint));
+        assert_eq!([1, 2, 1024, 1025, 1026].map(|each| SEEN.has(each)), [false, true, true, true, false]);
     }
 }
