@@ -64,6 +64,7 @@ pub enum Attachment {
     TooLate,
     OwnAllocator,
     /// The loader bound its own calls to another copy.
+    #[cfg_attr(not(feature = "interpose"), allow(dead_code))]
     Shadowed,
 }
 

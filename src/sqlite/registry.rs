@@ -15,14 +15,14 @@ use core::sync::atomic::Ordering::{Acquire, Release};
 
 pub const MAX_COPIES: usize = DOMAINS - 1;
 
-struct Registry {
+struct Instances {
     changing: ReentrantLock,
     /// The domains from 1 to this have an instance. The standalone one never does.
     count: AtomicUsize,
     instances: [ConfigCell<MaybeUninit<Instance>>; DOMAINS],
 }
 
-static REGISTRY: Registry = Registry {
+static REGISTRY: Instances = Instances {
     changing: ReentrantLock::new(),
     count: AtomicUsize::new(0),
     instances: [const { ConfigCell::new(MaybeUninit::uninit()) }; _],

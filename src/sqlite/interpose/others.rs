@@ -57,7 +57,7 @@ pub fn nearest(module: Module, is_wanted: &dyn Fn(Module) -> bool) -> Option<Mod
 pub struct Globals([Option<usize>; NAMES.len()]);
 
 /// Where a call by one name would have gone.
-pub struct Destination {
+pub struct Definition {
     pub function: usize,
     /// Whether it is the same for every caller.
     pub is_global: bool,
@@ -73,7 +73,7 @@ impl Globals {
     }
 
     /// `None` unless such a module has a say in it.
-    pub fn destination(&self, caller: Option<Module>, name: &CStr) -> Option<Destination> {
+    pub fn destination(&self, caller: Option<Module>, name: &CStr) -> Option<Definition> {
         let global = self.0[NAMES.iter().position(|&ours| ours == name)?];
         let defines_it = |module: Module| module.symbol(name).is_some() && !is_sqalloc(module);
         let holder = caller.and_then(|caller| nearest(caller, &defines_it));
@@ -82,6 +82,6 @@ impl Globals {
         }
         let local = holder.and_then(|holder| holder.symbol(name));
         let function = global.or(local)?;
-        Some(Destination { function, is_global: global.is_some(), is_certain: local.is_none_or(|own| own == function) })
+        Some(Definition { function, is_global: global.is_some(), is_certain: local.is_none_or(|own| own == function) })
     }
 }

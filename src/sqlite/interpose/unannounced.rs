@@ -17,7 +17,7 @@ use core::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 
 const NOT_PRELOADED: &str = "sqalloc was installed in another SQLite; run the program under the sqalloc command";
 
-static SEEN: Seen = Seen {
+static SEEN: SeenModules = SeenModules {
     is_intercepting: AtomicBool::new(false),
     added: AtomicUsize::new(0),
     fingerprints: [const { AtomicU64::new(0) }; _],
@@ -25,14 +25,14 @@ static SEEN: Seen = Seen {
 
 /// The modules that were last looked at. One that drops out is merely looked at again.
 #[repr(C)]
-struct Seen {
+struct SeenModules {
     /// Whether each module that we see has its `dlsym` led here.
     is_intercepting: AtomicBool,
     added: AtomicUsize,
     fingerprints: [AtomicU64; 1024],
 }
 
-impl Seen {
+impl SeenModules {
     fn has(&self, fingerprint: u64) -> bool {
         self.fingerprints.iter().take(self.added.load(Relaxed)).rev().any(|each| each.load(Acquire) == fingerprint)
     }
@@ -97,7 +97,7 @@ fn is_unannounced(module: Module, own: Module) -> bool {
 fn intercept_lookups_of(module: Module) {
     if SEEN.is_intercepting.load(Relaxed) {
         // SAFETY: each caller's module is relocated, and is kept loaded by a handle, the loader's lock or our walk.
-        registry::exclusively(|| unsafe { Seen::intercept_in(module) });
+        registry::exclusively(|| unsafe { SeenModules::intercept_in(module) });
     }
 }
 
@@ -118,7 +118,7 @@ fn intercept_lookups_in(places: Range<usize>) {
     });
 }
 
-impl DlsymHook for Seen {
+impl DlsymHook for SeenModules {
     /// For a module that was seen, this takes no lock, as `dlsym` does not wait for a walk of the modules.
     fn before_lookup(fingerprint: u64) {
         if SEEN.has(fingerprint) || lock::any_is_held() {
