@@ -125,7 +125,7 @@ fn replace(domain: Option<Domain>, limits: Limits) -> Limits {
         LEDGER.set_hard_limit(domain, limits.hard);
         domain.map_or(&PRESSURE.caps_threshold, |domain| &of(domain).threshold).store(threshold(limits), Relaxed);
         let tightest = programs.iter().fold(*caps, |tightest, each| each.capped(tightest));
-        heap::set_ceiling(tightest.soft.try_into().unwrap_or(0));
+        heap::set_soft_limit(tightest.soft.try_into().unwrap_or(0));
     }
     before
 }

@@ -6,7 +6,7 @@ use crate::settings::{self, Accounting};
 use crate::sqlite::instance::Attachment;
 use crate::sqlite::symbols::Sqlite;
 use crate::sqlite::{attach, inventory, limits, registry};
-use crate::standalone::alone;
+use crate::standalone;
 use core::sync::atomic::Ordering::Release;
 
 /// `None` if there is no SQLite, and false if it is too late.
@@ -46,8 +46,8 @@ fn set_everywhere(which: Limit, limit: i64) -> i64 {
             pressure::set_limits(Domain::STANDALONE, asked);
             return prior.capped(settings::get().caps).get(which);
         }
-        let prior = alone::heap_limit(which, limit);
-        let read = |which: Limit| alone::heap_limit(which, -1).max(0);
+        let prior = standalone::heap_limit(which, limit);
+        let read = |which: Limit| standalone::heap_limit(which, -1).max(0);
         pressure::set_limits(Domain::STANDALONE, Limits { soft: read(Limit::Soft), hard: read(Limit::Hard) });
         return prior;
     };

@@ -18,7 +18,7 @@ use crate::account::ledger::Limit;
 use crate::alloc::control::{self, Kind};
 use crate::alloc::hooks::{self, Event};
 use crate::backends::fixed;
-use crate::os::allowance;
+use crate::os;
 use crate::pcache::pool::reclaim;
 use crate::settings;
 use crate::sqlite::{inventory, page_cache, registry};
@@ -145,5 +145,5 @@ pub fn release_pages(bytes: u64) -> u64 {
 /// The memory that this process may use, for sizing a cache or a limit: on Linux the lowest limit of its cgroup
 /// and that one's ancestors, and otherwise the machine's memory. `None` if the system does not say.
 pub fn allowed_memory() -> Option<u64> {
-    allowance::bytes()
+    os::allowed_memory()
 }

@@ -7,7 +7,7 @@ use crate::account::ledger::{Domain, Limit};
 use crate::alloc::{self, control};
 use crate::ffi::{SQLITE_OK, SQLITE_STATUS_MEMORY_USED, write_status};
 use crate::heap::block::Block;
-use crate::standalone::{self, alone};
+use crate::standalone;
 use core::ffi::{c_int, c_void};
 use core::ptr;
 
@@ -38,9 +38,9 @@ pub extern "C" fn sqlite3_malloc64(size: u64, caller: usize) -> *mut c_void {
         forward!(caller, c"sqlite3_malloc" as fn(c_int), narrow(size));
         forward!(caller, c"sqlite3_malloc64" as fn(u64), size);
         // SAFETY: there is no block.
-        unsafe { alone::realloc(ptr::null_mut(), size) }
+        unsafe { standalone::realloc(ptr::null_mut(), size) }
     }
-    if standalone::is_plain() { alone::malloc_plainly(size) } else { slowly(size, caller) }
+    if standalone::is_direct() { standalone::malloc_direct(size) } else { slowly(size, caller) }
 }
 
 /// For the `int` functions, which every release has. What does not fit stays too large.
@@ -52,7 +52,7 @@ fn narrow(size: u64) -> c_int {
 /// Whether the block is one that sqalloc alone can take, whoever the caller is.
 unsafe fn is_standalone_block(block: *mut c_void) -> bool {
     // SAFETY: a live block of any allocator that SQLite comes with has readable bytes before it.
-    standalone::is_plain() && unsafe { Block::from_raw(block) }.is_none_or(control::owns)
+    standalone::is_direct() && unsafe { Block::from_raw(block) }.is_none_or(control::owns)
 }
 
 pub unsafe extern "C" fn sqlite3_realloc(block: *mut c_void, size: c_int, caller: usize) -> *mut c_void {
@@ -67,7 +67,7 @@ pub unsafe extern "C" fn sqlite3_realloc64(block: *mut c_void, size: u64, caller
         forward!(caller, c"sqlite3_realloc64" as fn(*mut c_void, u64), block, size);
     }
     // SAFETY: the same terms.
-    unsafe { alone::realloc(block, size) }
+    unsafe { standalone::realloc(block, size) }
 }
 
 pub unsafe extern "C" fn sqlite3_free(block: *mut c_void, caller: usize) {
@@ -78,12 +78,12 @@ pub unsafe extern "C" fn sqlite3_free(block: *mut c_void, caller: usize) {
             forward!(caller, c"sqlite3_free" as fn(*mut c_void), block);
         }
         // SAFETY: the same terms.
-        unsafe { alone::free(block) }
+        unsafe { standalone::free(block) }
     }
     // SAFETY: as in `is_standalone_block`; a block that is not ours is left alone.
     let Some(found) = (unsafe { Block::from_raw(block) }) else { return };
     // SAFETY: as above.
-    if !(standalone::is_plain() && unsafe { alloc::free_cached(found, Domain::STANDALONE) }) {
+    if !(standalone::is_direct() && unsafe { alloc::free_cached(found, Domain::STANDALONE) }) {
         // SAFETY: the same terms.
         unsafe { slowly(block, caller) }
     }
@@ -95,7 +95,7 @@ pub unsafe extern "C" fn sqlite3_msize(block: *mut c_void, caller: usize) -> u64
         forward!(caller, c"sqlite3_msize" as fn(*mut c_void), block);
     }
     // SAFETY: the same terms.
-    unsafe { alone::msize(block) }
+    unsafe { standalone::msize(block) }
 }
 
 /// Wherever this is exported, a variadic call passes integers and pointers in the same registers as any other.
@@ -108,7 +108,7 @@ pub unsafe extern "C" fn sqlite3_config(
 ) -> c_int {
     forward!(caller, c"sqlite3_config" as fn(c_int, ...), option, a, _b, _c);
     // SAFETY: the same terms.
-    unsafe { alone::config(option, a) }
+    unsafe { standalone::config(option, a) }
 }
 
 pub extern "C" fn sqlite3_initialize(caller: usize) -> c_int {
@@ -124,12 +124,12 @@ pub unsafe extern "C" fn sqlite3_shutdown(caller: usize) -> c_int {
 
 pub extern "C" fn sqlite3_memory_used(caller: usize) -> i64 {
     forward!(caller, c"sqlite3_memory_used" as fn());
-    alone::status(SQLITE_STATUS_MEMORY_USED, 0).map_or(0, |(current, _)| current)
+    standalone::status(SQLITE_STATUS_MEMORY_USED, 0).map_or(0, |(current, _)| current)
 }
 
 pub extern "C" fn sqlite3_memory_highwater(reset: c_int, caller: usize) -> i64 {
     forward!(caller, c"sqlite3_memory_highwater" as fn(c_int), reset);
-    alone::status(SQLITE_STATUS_MEMORY_USED, reset).map_or(0, |(_, highwater)| highwater)
+    standalone::status(SQLITE_STATUS_MEMORY_USED, reset).map_or(0, |(_, highwater)| highwater)
 }
 
 pub unsafe extern "C" fn sqlite3_status(
@@ -141,7 +141,7 @@ pub unsafe extern "C" fn sqlite3_status(
 ) -> c_int {
     forward!(caller, c"sqlite3_status" as fn(c_int, *mut c_int, *mut c_int, c_int), code, current, highwater, reset);
     // SAFETY: the same terms.
-    unsafe { write_status([current, highwater], |value| value as c_int, || alone::status(code, reset)) }
+    unsafe { write_status([current, highwater], |value| value as c_int, || standalone::status(code, reset)) }
 }
 
 pub unsafe extern "C" fn sqlite3_status64(
@@ -153,7 +153,7 @@ pub unsafe extern "C" fn sqlite3_status64(
 ) -> c_int {
     forward!(caller, c"sqlite3_status64" as fn(c_int, *mut i64, *mut i64, c_int), code, current, highwater, reset);
     // SAFETY: the same terms.
-    unsafe { write_status([current, highwater], |value| value, || alone::status(code, reset)) }
+    unsafe { write_status([current, highwater], |value| value, || standalone::status(code, reset)) }
 }
 
 pub extern "C" fn sqlite3_soft_heap_limit(limit: c_int, caller: usize) {
@@ -163,10 +163,10 @@ pub extern "C" fn sqlite3_soft_heap_limit(limit: c_int, caller: usize) {
 
 pub extern "C" fn sqlite3_soft_heap_limit64(limit: i64, caller: usize) -> i64 {
     forward!(caller, c"sqlite3_soft_heap_limit64" as fn(i64), limit);
-    alone::heap_limit(Limit::Soft, limit)
+    standalone::heap_limit(Limit::Soft, limit)
 }
 
 pub extern "C" fn sqlite3_hard_heap_limit64(limit: i64, caller: usize) -> i64 {
     forward!(caller, c"sqlite3_hard_heap_limit64" as fn(i64), limit);
-    alone::heap_limit(Limit::Hard, limit)
+    standalone::heap_limit(Limit::Hard, limit)
 }

@@ -25,11 +25,7 @@ pub use cache::ThreadCache;
 pub use chunk::UNIT;
 pub use classes::{Class, MAX_CLASS_SIZE};
 pub use prefault::Use;
-pub use runs::{HUGE_PAGES, allocate_run, decay, held, is_keeping, shrink};
-
-pub use runs::allocate_run as take_run; // ALIAS
-pub use runs::free_runs as give_runs; // ALIAS
-pub use set_soft_limit as set_ceiling; // ALIAS
+pub use runs::{HUGE_PAGES, allocate_run, decay, free_runs, held, is_keeping, shrink};
 
 use crate::os::lock::ForkLock;
 use core::ptr::NonNull;

@@ -28,8 +28,6 @@ mod pthread;
 
 pub(crate) use platform::{allowed_memory, at_load_and_exit, clock, environment, process};
 
-#[rustfmt::skip] pub mod allowance { pub use super::platform::allowed_memory as bytes; } // ALIAS
-
 /// What not every processor has, and what a model checker stands in for under [`sleepers`].
 pub mod sync {
     pub(super) use super::platform::thread::{wait_while_one, wake_one};

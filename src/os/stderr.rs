@@ -40,8 +40,6 @@ pub fn print_line(message: fmt::Arguments<'_>) {
     _ = writeln!(Stderr::new(), "sqalloc: {message}");
 }
 
-pub use print_line as say; // ALIAS
-
 /// Prints one line and stops the program.
 #[cold]
 pub fn fatal(message: fmt::Arguments<'_>) -> ! {

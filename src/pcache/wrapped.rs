@@ -20,8 +20,6 @@ use core::ptr::{self, NonNull};
 use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::Relaxed;
 
-pub use WrappedMethods as Inner; // ALIAS
-
 /// What SQLite's cache adds to each page, about.
 const PAGE_HEADER: usize = 64;
 

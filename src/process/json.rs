@@ -1,7 +1,7 @@
 //! The report as one line of JSON. Its fields are only ever added to.
 
 use super::report::{self, ExitReport};
-use crate::account::owners::{listing, statements};
+use crate::account::owners::{statements, table};
 use crate::alloc::{control, wipe};
 use crate::api::{self, Owner, Refusal};
 use crate::os::process;
@@ -89,7 +89,7 @@ fn write_report(json: &mut Json<'_>, &ExitReport { ref stats, why_inactive, main
     json.field("uncovered_copies", count);
     let (owners, count) = api::owning::listed(usize::MAX);
     json.array("connections", |json| {
-        for owner in owners.iter().copied().chain(listing::ended()) {
+        for owner in owners.iter().copied().chain(table::ended()) {
             json.object(|json| write_owner(json, &owner));
         }
     });

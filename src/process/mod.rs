@@ -13,7 +13,7 @@ use crate::backends::debug;
 use crate::os::process::Children;
 use crate::os::stderr::{self, Stderr};
 use crate::os::{self, loader, process};
-use crate::settings::{self, Report};
+use crate::settings::{self, ReportFormat};
 use crate::sqlite::{coverage, inventory};
 use crate::{api, stats_file};
 use core::fmt::Write;
@@ -58,7 +58,7 @@ fn at_load() {
         // SQLite and exiting threads hold pointers into this library.
         loader::pin(own);
     }
-    if settings::look() {
+    if settings::scan_environment() {
         prepare_output();
     }
 }
@@ -86,7 +86,7 @@ fn warn_of_no_report() {
         Some(_) if coverage::has_limits() => return,
         Some(why) => why,
     };
-    stderr::say(format_args!("a {runtime} program exits without printing the report: {advice}"));
+    stderr::print_line(format_args!("a {runtime} program exits without printing the report: {advice}"));
 }
 
 #[inline(always)]
@@ -101,8 +101,8 @@ fn write_output() {
     let settings = settings::get();
     if fork::interrupted_us() {
         match settings.report {
-            Some(Report::Json) => _ = Stderr::new().write_str("{\"active\":true}\n"),
-            Some(Report::Text) => _ = Stderr::new().write_str(INTERRUPTED),
+            Some(ReportFormat::Json) => _ = Stderr::new().write_str("{\"active\":true}\n"),
+            Some(ReportFormat::Text) => _ = Stderr::new().write_str(INTERRUPTED),
             None => {}
         }
         return;
@@ -119,14 +119,14 @@ fn write_output() {
         write_report(format);
     } else if settings.injects_faults && control::has_served() {
         // A shell or `make` that merely passes the variable on has nothing to say.
-        stderr::say(format_args!("{}", text::faults(&api::stats())));
+        stderr::print_line(format_args!("{}", text::faults(&api::stats())));
     }
     if control::kind() == Kind::Debug {
         debug::report_at_exit();
     }
 }
 
-fn write_report(format: Report) {
+fn write_report(format: ReportFormat) {
     let report = ExitReport::gather();
     if report.is_empty() && PROCESS.always_reports.load(Relaxed) != process::id() {
         return;
@@ -135,10 +135,10 @@ fn write_report(format: Report) {
     let only_started_others = report.is_empty() && CHILDREN_AT_START.get().is_some_and(|then| then.has_had_any());
     let out = &mut Stderr::new();
     match format {
-        Report::Json if only_started_others => {}
-        Report::Json => json::write(out, &report),
-        Report::Text if only_started_others => _ = text::write_for_parent(out),
-        Report::Text => _ = text::write(out, &report),
+        ReportFormat::Json if only_started_others => {}
+        ReportFormat::Json => json::write(out, &report),
+        ReportFormat::Text if only_started_others => _ = text::write_for_parent(out),
+        ReportFormat::Text => _ = text::write(out, &report),
     }
 }
 

@@ -34,7 +34,7 @@ impl ExitReport {
         let main = started().max_by_key(|instance| (peak(instance), Reverse(instance.domain.index())));
         let why_inactive = match obstacle {
             _ if main.is_some_and(|main| main.counting.get() != Counting::Wrapped) || control::has_served() => None,
-            None if standalone::is_in_use() && !standalone::is_plain() => {
+            None if standalone::is_in_use() && !standalone::is_direct() => {
                 Some("the program installed its own allocator")
             }
             None => Some("no shared SQLite was loaded, and no other was found"),

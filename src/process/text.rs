@@ -1,7 +1,7 @@
 //! The report as text: what a person needs, and that first. JSON has every figure.
 
 use super::report::{self, ExitReport};
-use crate::account::owners::{listing, statements, table};
+use crate::account::owners::{statements, table};
 use crate::alloc::control::{self, Kind};
 use crate::alloc::wipe;
 use crate::api::{self, Cause, Owner, Stats};
@@ -128,7 +128,7 @@ fn write_verdict(out: &mut Stderr, stats: &Stats, counts_pages: bool) -> fmt::Re
 fn write_owners(out: &mut Stderr, stats: &Stats) -> fmt::Result {
     let (heaviest, count) = api::owning::listed(OWNERS_LISTED);
     let matters = |owner: &Owner| owner.in_use > 0 || owner.refusals > 0 || owner.peak >= NOTABLE_PEAK;
-    let rows = || heaviest.iter().copied().chain(listing::ended()).filter(matters).take(OWNERS_LISTED);
+    let rows = || heaviest.iter().copied().chain(table::ended()).filter(matters).take(OWNERS_LISTED);
     if rows().all(|owner| owner.kind == api::OwnerKind::Nobody) {
         return Ok(());
     }

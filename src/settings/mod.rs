@@ -45,8 +45,6 @@ pub enum ReportFormat {
     Json,
 }
 
-pub use {ReportFormat as Report, scan_environment as look}; // ALIAS
-
 pub struct Settings {
     pub report: Option<ReportFormat>,
     pub accounting: Option<Accounting>,

@@ -36,5 +36,3 @@ mod probe;
 pub mod registry;
 pub mod status;
 pub mod symbols;
-
-pub use printable as name; // ALIAS

@@ -9,9 +9,9 @@ use crate::alloc::pressure;
 use crate::ffi::PageCacheMethods;
 use crate::os::stderr;
 use crate::pcache::counters;
-use crate::pcache::native::methods;
+use crate::pcache::native::cache;
 use crate::pcache::pool::reclaim;
-use crate::pcache::wrapped::{self, Inner};
+use crate::pcache::wrapped::{self, WrappedMethods};
 use crate::settings::{self, PageCache};
 use core::cell::{Cell, UnsafeCell};
 use core::ffi::{c_int, c_void};
@@ -45,7 +45,7 @@ pub struct CacheHooks {
     pub original: Cell<PageCacheMethods>,
     /// The `xInit` that `cache_watch` wraps.
     pub watched_init: Cell<Option<unsafe extern "C" fn(*mut c_void) -> c_int>>,
-    wrapped: UnsafeCell<Option<Inner>>,
+    wrapped: UnsafeCell<Option<WrappedMethods>>,
     /// How many of our page caches an unloaded copy has left behind in the domain.
     leaked: usize,
     /// Whether it has SQLite's cache and may be called at any time. If it was built to manage memory, only its own
@@ -58,7 +58,7 @@ impl CacheHooks {
         Self { leaked: counters::caches_of(domain), ..Self::default() }
     }
 
-    fn wrapped(&self) -> Option<&Inner> {
+    fn wrapped(&self) -> Option<&WrappedMethods> {
         // SAFETY: only `choose` writes it, while SQLite initializes and no cache exists.
         unsafe { &*self.wrapped.get() }.as_ref()
     }
@@ -137,7 +137,7 @@ fn obstacle(instance: &Instance, is_default: bool) -> Option<CacheObstacle> {
         return None;
     };
     if wish == Some(PageCache::Sqalloc) {
-        stderr::say(format_args!("sqalloc's page cache was asked for, but is not used: {}", explain(obstacle)));
+        stderr::print_line(format_args!("sqalloc's page cache was asked for, but is not used: {}", explain(obstacle)));
     }
     Some(obstacle)
 }
@@ -156,11 +156,11 @@ pub fn choose(instance: &Instance, original: PageCacheMethods) {
     // Where SQLite's caches share one list, only its own `sqlite3_release_memory` can take their pages.
     let is_lendable = is_default && is_reclaimable && !sqlite.manages_memory && instance.has_mutexes();
     let is_worth_wrapping = instance.is_uncounted() || settings.caps.soft > 0 || settings.names_connections();
-    let inner = Inner::new(&original, options.buffer_slot, is_lendable).filter(|_| is_worth_wrapping);
+    let inner = WrappedMethods::new(&original, options.buffer_slot, is_lendable).filter(|_| is_worth_wrapping);
     let mut table = hooked(instance, original);
     let mut kind = if is_default { CacheKind::Sqlite } else { CacheKind::Program };
     if obstacle.is_none() {
-        table = PageCacheMethods { xCreate: Some(instance.callbacks.cache_create), ..methods::over(table) };
+        table = PageCacheMethods { xCreate: Some(instance.callbacks.cache_create), ..cache::over(table) };
         kind = CacheKind::Sqalloc;
     } else if inner.is_some() {
         table = wrapped::over(table, instance.callbacks.cache_create);
@@ -211,7 +211,7 @@ pub fn note_coverage(instance: &Instance) {
 pub unsafe fn create(instance: &'static Instance, page_size: c_int, extra: c_int, purgeable: c_int) -> *mut c_void {
     connections::creating_cache(instance);
     if instance.cache_kind.get() == CacheKind::Sqalloc {
-        return methods::create(instance.domain, page_size, extra, purgeable);
+        return cache::create(instance.domain, page_size, extra, purgeable);
     }
     let Some(inner) = instance.cache.wrapped() else { return ptr::null_mut() };
     // SAFETY: SQLite's call, passed on.

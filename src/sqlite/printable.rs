@@ -3,8 +3,6 @@
 use crate::os::process;
 use core::fmt::{self, Display, Write};
 
-pub use Printable as Name; // ALIAS
-
 /// Shows any bytes as one line of text.
 pub struct Printable<'a>(pub &'a [u8]);
 

@@ -22,8 +22,6 @@ use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use custom::Custom;
 
-pub(crate) use {crate::standalone as alone, is_direct as is_plain, malloc_direct as malloc_plainly}; // ALIAS
-
 const DOMAIN: Domain = Domain::STANDALONE;
 
 struct State {

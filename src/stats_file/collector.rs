@@ -1,12 +1,12 @@
 //! What goes into the record.
 
 use super::record::{Number, OWNERS, OwnerEntry, Padded, Record, RefusalEntry, StatementEntry, UncoveredEntry};
-use crate::account::owners::{listing, refusal, statements};
+use crate::account::owners::{listing, refusal, statements, table};
 use crate::alloc::control;
 use crate::api::{Owner, Statement, Stats, owning};
 use crate::os::process;
 use crate::sqlite::coverage;
-use crate::sqlite::name::Name;
+use crate::sqlite::printable::Printable;
 use core::sync::atomic::Ordering::Relaxed;
 
 /// Finding the heaviest owners looks at them all. With more than this many, not every write does so.
@@ -96,7 +96,7 @@ impl Collector {
     /// The rows were read at another moment than the process's figures, but must not add up to more.
     fn add_owners(&mut self, stats: &Stats) {
         let mut bytes_left = stats.in_use;
-        let owners = self.heaviest.iter().take(self.owners).copied().chain(listing::ended());
+        let owners = self.heaviest.iter().take(self.owners).copied().chain(table::ended());
         for (index, owner) in owners.take(OWNERS).enumerate() {
             let Owner { in_use, page_bytes, peak, refusals, limit, is_open, kind, .. } = owner;
             let in_use = in_use.min(bytes_left);
@@ -110,7 +110,7 @@ impl Collector {
 
     fn add_uncovered(&mut self) {
         let count = coverage::each(|each| {
-            let (module, reason) = (Name::of_module(&each.module).0, each.reason().as_bytes());
+            let (module, reason) = (Printable::of_module(&each.module).0, each.reason().as_bytes());
             self.record.add_uncovered(&UncoveredEntry { limits: each.limits(), module, reason });
         });
         self.record.uncovered_copies = Number::new(count as u64);

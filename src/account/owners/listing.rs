@@ -4,7 +4,6 @@ use super::census::{Findings, SQALLOC_UNKNOWN};
 use super::current;
 use super::name::{self, Letter};
 use super::row::{Kind, Row};
-pub use super::table::ended; // ALIAS
 use super::table::{self, NOBODYS, OVERFLOW};
 use core::cmp::Reverse;
 use core::fmt;

@@ -42,16 +42,16 @@ impl Leaks {
         let (mut blocks, mut bytes) = (self.blocks, self.bytes);
         for group in self.listed.iter() {
             let (size, count) = (Size(group.bytes), Counted(group.count, "block"));
-            stderr::say(format_args!("leak: {size} in {count}\n  allocated at:{}", group.example));
+            stderr::print_line(format_args!("leak: {size} in {count}\n  allocated at:{}", group.example));
             (blocks, bytes) = (blocks - group.count, bytes - group.bytes);
         }
         if blocks > 0 {
             let stacks = Counted(self.stacks - self.listed.len() as u64, "lighter call stack");
-            stderr::say(format_args!("leak: {} in {}, from {stacks}", Size(bytes), Counted(blocks, "block")));
+            stderr::print_line(format_args!("leak: {} in {}, from {stacks}", Size(bytes), Counted(blocks, "block")));
         }
         if self.blocks > 0 {
             let plural = if self.blocks == 1 { "" } else { "s" };
-            stderr::say(format_args!("leaked {} bytes in {} block{plural}", self.bytes, self.blocks));
+            stderr::print_line(format_args!("leaked {} bytes in {} block{plural}", self.bytes, self.blocks));
         }
     }
 }

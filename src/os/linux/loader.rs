@@ -10,7 +10,7 @@ pub use super::link_map::is_readable;
 pub(crate) use super::symbols::weak;
 use super::sys::c_str;
 #[cfg(feature = "interpose")]
-pub use super::{elf::Import, elf_file::Symbol, lookups::hear_lookups, rebind::Rebinder};
+pub use super::{elf::Import, elf_file::Symbol, lookups::DlsymHook, rebind::Rebinder};
 use crate::os::lock::{ForkLock, ReentrantLock};
 use core::ffi::{CStr, c_char, c_int, c_void};
 use core::ptr::{self, NonNull};

@@ -4,15 +4,13 @@
 //! go on to it with a jump.
 
 use super::elf::Module;
-use super::errno::keeping_errno;
 use super::link_map;
 use super::loader::walk;
 use super::rebind::Rebinder;
+use super::sys::keeping_errno;
 use core::ffi::c_void;
 use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::{Acquire, Release};
-
-pub use DlsymHook as hear_lookups; // ALIAS
 
 /// The address of `dlsym`.
 static REAL: AtomicUsize = AtomicUsize::new(0);

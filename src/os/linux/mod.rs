@@ -26,8 +26,6 @@ pub mod thread;
 
 pub use cgroup::allowed_memory;
 pub(crate) use symbols::at_load_and_exit;
-#[cfg(feature = "interpose")] // ALIAS
-use sys as errno; // ALIAS
 
 /// A clock that is cheap to read, and one that is exact.
 pub mod clock {

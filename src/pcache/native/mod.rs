@@ -9,5 +9,4 @@ mod slab;
 mod store;
 mod table;
 
-pub use cache as methods; // ALIAS
 pub use store::LARGE_BYTES;

@@ -35,7 +35,7 @@ impl Slab {
         const { assert!(size_of::<SlabHeader>() <= HEADER) };
         let units = |slots: usize| (HEADER + slots * stride).div_ceil(UNIT);
         let slots = (slots - slots / 4..=slots).min_by_key(|&slots| units(slots) * UNIT / slots)?;
-        let header = control::trimming_if_refused(|| heap::take_run(units(slots), purpose))?.cast::<SlabHeader>();
+        let header = control::trimming_if_refused(|| heap::allocate_run(units(slots), purpose))?.cast::<SlabHeader>();
         let all = u64::MAX >> (MAX_SLOTS - slots);
         let content =
             SlabHeader { links: Links::none(), all, free: all.into(), unpurged: 0.into(), units: units(slots) };
@@ -48,7 +48,7 @@ impl Slab {
     /// No page of these slabs is live, and they are not used again.
     pub unsafe fn destroy_all(slabs: impl Iterator<Item = Self>) {
         // SAFETY: `create` took these units.
-        unsafe { heap::give_runs(slabs.map(|slab| (slab.0.cast(), slab.units))) }
+        unsafe { heap::free_runs(slabs.map(|slab| (slab.0.cast(), slab.units))) }
     }
 
     /// # Safety

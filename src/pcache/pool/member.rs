@@ -24,8 +24,6 @@ use core::ptr::{self, NonNull};
 use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::Relaxed;
 
-pub use quota::add_up as quotas_add_up; // ALIAS
-
 /// What the pool needs of a cache.
 pub trait Evict: Sized {
     /// Whether it is our own kind: the cache size applies to it, and it counts its pins.

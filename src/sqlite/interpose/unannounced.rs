@@ -4,7 +4,7 @@
 //! provided that anything is set at all. Their constructors have run by then, but a program seldom has another way in.
 
 use super::{binding, loading};
-use crate::os::loader::hear_lookups as DlsymHook; // ALIAS
+use crate::os::loader::DlsymHook;
 use crate::os::loader::{self, Module};
 use crate::os::lock;
 use crate::settings;
@@ -59,7 +59,7 @@ fn look_at_start() {
         next = module.index + 1;
         loading::look_into(module, true);
     }
-    if settings::look() {
+    if settings::scan_environment() {
         SEEN.is_intercepting.store(true, Relaxed);
         intercept_lookups_in(0..loader::finished_modules().0);
     }
