@@ -37,7 +37,7 @@ fn check_header() {
     use std::path::PathBuf;
 
     const COMMITTED: &str = "include/sqalloc.h";
-    const SOURCES: [&str; 10] = [
+    const SOURCES: [&str; 9] = [
         "src/account/owners/census.rs",
         "src/account/owners/listing.rs",
         "src/account/owners/statements.rs",
@@ -46,7 +46,6 @@ fn check_header() {
         "src/ffi.rs",
         "src/api/stats.rs",
         "src/exports/sqalloc.rs",
-        "src/exports/allowance.rs",
         "src/exports/embedded.rs",
     ];
 

@@ -122,7 +122,7 @@ typedef unsigned long long sqlite3_uint64;
 #define SQALLOC_PAGE_CACHE_SQALLOC 1
 
 /**
- * SQLite's page cache, made to heed the limits.
+ * SQLite's page cache, made to obey the limits.
  */
 #define SQALLOC_PAGE_CACHE_SQLITE 2
 

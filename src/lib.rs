@@ -14,6 +14,8 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+#![cfg_attr(not(feature = "interpose"), allow(dead_code, reason = "only the C libraries for Linux interpose"))]
+
 // The layers, top first. Each calls only those below it; docs/architecture.md describes them.
 
 #[doc(hidden)]

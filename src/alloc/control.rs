@@ -13,14 +13,14 @@ use core::ptr::NonNull;
 use core::sync::atomic::Ordering::Relaxed;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
+pub enum BackendKind {
     Heap,
     System,
     Debug,
     Fixed,
 }
 
-impl Kind {
+impl BackendKind {
     pub const ALL: [Self; 4] = [Self::Heap, Self::System, Self::Debug, Self::Fixed];
 
     pub fn name(self) -> &'static str {
@@ -34,21 +34,21 @@ pub fn fork_lock() -> &'static dyn ForkLock {
 
 #[inline(always)]
 pub fn heap_is_chosen() -> bool {
-    kind() == Kind::Heap
+    kind() == BackendKind::Heap
 }
 
 #[inline(always)]
-pub fn kind() -> Kind {
+pub fn kind() -> BackendKind {
     ALLOCATOR.backend.get()
 }
 
 #[inline]
 pub fn backend() -> &'static dyn Backend {
     match kind() {
-        Kind::Heap => &Heap,
-        Kind::System => &system::System,
-        Kind::Debug => &debug::Debug,
-        Kind::Fixed => &fixed::Fixed,
+        BackendKind::Heap => &Heap,
+        BackendKind::System => &system::System,
+        BackendKind::Debug => &debug::Debug,
+        BackendKind::Fixed => &fixed::Fixed,
     }
 }
 
@@ -71,7 +71,7 @@ pub fn check(block: Block) {
 ///
 /// # Safety
 /// A buffer is ours alone until another backend or buffer is chosen.
-pub unsafe fn choose(kind: Kind, buffer: Option<NonNull<u8>>, len: usize) -> bool {
+pub unsafe fn choose(kind: BackendKind, buffer: Option<NonNull<u8>>, len: usize) -> bool {
     let starts = ALLOCATOR.starts.lock();
     let is_idle = *starts == 0 && LEDGER.figures(None).blocks == 0;
     if is_idle {
@@ -108,7 +108,7 @@ pub fn stop() {
 }
 
 /// Whether any request has come to the allocator.
-pub fn has_served() -> bool {
+pub fn has_had_requests() -> bool {
     LEDGER.figures(None).was_asked
 }
 

@@ -8,8 +8,8 @@ use crate::account::ledger::Domain;
 use crate::account::owners::current;
 use crate::account::owners::payer::{self, Payer, Watermark};
 use crate::account::owners::row::Meter;
+use crate::account::owners::sums::{self, Sum};
 use crate::account::owners::table::{self, HANDLE, NOBODY};
-use crate::account::owners::totals::{self, Total};
 use crate::account::thread_state::this_thread;
 use crate::heap::Class;
 use crate::heap::block::Block;
@@ -151,9 +151,9 @@ fn disown(block: Block) -> u16 {
 /// The block is live, and is the handle of a connection that this thread is opening.
 pub unsafe fn count_as_connection(handle: Block) {
     let owner = disown(handle);
-    payer::credit(owner, handle.size());
+    payer::uncharge(owner, handle.size());
     give_to(handle, HANDLE);
-    totals::add(Total::OpenConnections, (owner != HANDLE).into());
+    sums::add(Sum::OpenConnections, (owner != HANDLE).into());
 }
 
 /// # Safety
@@ -179,7 +179,7 @@ pub unsafe extern "C" fn free(block: Block, domain: Domain) {
     }
     let owner = disown(block);
     control::check(block);
-    payer::credit(owner, block.size());
+    payer::uncharge(owner, block.size());
     // SAFETY: checked above, and the caller gives it up.
     unsafe {
         if wipe::is_on() {
@@ -194,7 +194,7 @@ pub unsafe extern "C" fn free(block: Block, domain: Domain) {
         }
     }
     if owner == HANDLE {
-        totals::add(Total::OpenConnections, -1);
+        sums::add(Sum::OpenConnections, -1);
         hooks::notify(Event::Changed);
     }
 }
@@ -241,7 +241,7 @@ pub unsafe fn resize(block: Block, size: usize, flags: AllocFlags, request: impl
                 resized.seal(resized.size());
             }
             if old_size > kept {
-                payer::credit(old_owner, old_size - kept);
+                payer::uncharge(old_owner, old_size - kept);
             }
         }
     }

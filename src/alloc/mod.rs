@@ -37,7 +37,7 @@ pub static LEDGER: Ledger<ThreadCache> = Ledger::new();
 /// What many calls read comes first, and a lock's alignment keeps the rest off its cache line.
 #[repr(C)]
 struct Allocator {
-    backend: EnumCell<control::Kind>,
+    backend: EnumCell<control::BackendKind>,
     is_wiping: AtomicBool,
     /// The byte that glibc was asked to fill freed memory with; 0 if it was not. New memory gets its complement.
     perturb: AtomicU8,
@@ -54,7 +54,7 @@ struct Allocator {
 }
 
 static ALLOCATOR: Allocator = Allocator {
-    backend: EnumCell::new(control::Kind::Heap),
+    backend: EnumCell::new(control::BackendKind::Heap),
     is_wiping: AtomicBool::new(false),
     perturb: AtomicU8::new(0),
     is_decaying: AtomicBool::new(false),

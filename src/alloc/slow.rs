@@ -2,12 +2,12 @@
 
 use super::hooks::{self, Event};
 use super::threads::{self, AccountRef};
-use super::wipe::{self, Wiping};
+use super::wipe;
 use super::{AllocFlags, LEDGER, control, fast, reclaim};
 use crate::account::ledger::{Change, Domain};
 use crate::account::owners::refusal::Cause;
 use crate::backends::Backend;
-use crate::backends::fault::{self, Faulty};
+use crate::backends::fault;
 use crate::backends::heap::Heap;
 use crate::ffi::MAX_REQUEST;
 use crate::heap::block::Block;
@@ -87,7 +87,7 @@ pub unsafe fn resize(block: Block, request: usize, AllocFlags { domain, priority
         }
         // SAFETY: checked above, and a failed try leaves the block untouched.
         ask_backend(account, change, |backend| unsafe {
-            if wipe::is_on() { Wiping(backend).resize(block, size) } else { backend.resize(block, size) }
+            if wipe::is_on() { wipe::resize(backend, block, size) } else { backend.resize(block, size) }
         })
     })
 }
@@ -117,8 +117,11 @@ fn ask_backend(
     let mut cause = Cause::HardLimit;
     let block = LEDGER.attempt(account, change, || {
         cause = Cause::System;
-        let block =
-            if fault::is_armed() { call(&Faulty(backend)) } else { control::trimming_if_refused(|| call(backend)) };
+        let block = match fault::is_armed() {
+            true if fault::should_fail() => None,
+            true => call(backend),
+            false => control::trimming_if_refused(|| call(backend)),
+        };
         Some((block?, change.bytes))
     });
     after_charge();

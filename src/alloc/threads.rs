@@ -10,7 +10,7 @@ use crate::heap::{self, Class, ThreadCache};
 use crate::os::thread::ExitHook;
 use crate::os::{barrier, clock};
 use core::ffi::c_void;
-use core::ptr::{self, NonNull};
+use core::ptr::NonNull;
 use core::sync::atomic::Ordering::Relaxed;
 
 pub type AccountRef = ledger::AccountRef<'static, ThreadCache>;
@@ -82,7 +82,7 @@ pub fn has_ample_gaps(domain: Domain, size: usize) -> bool {
 
 /// Gives the thread a row among the owners, if it has none and we can detect its exit.
 pub fn make_own_row() {
-    if current::own_row().is_none() && exit_hook().is_some_and(|hook| hook.arm(ptr::dangling_mut())) {
+    if current::own_row().is_none() && exit_hook().is_some_and(|hook| hook.arm()) {
         current::start_thread();
     }
 }
@@ -116,7 +116,7 @@ fn open(domain: Domain) -> Option<AccountRef> {
     let (hook, thread) = (exit_hook()?, this_thread());
     thread.early_calls.update(|calls| calls.saturating_add(1));
     let is_too_early = ThreadCache::totals().0 >= MANY_ACCOUNTS && thread.early_calls.get() < CALLS_BEFORE_AN_ACCOUNT;
-    if is_too_early || !hook.arm(ptr::dangling_mut()) {
+    if is_too_early || !hook.arm() {
         return None;
     }
     let account = heap::allocate_record::<ThreadAccount>()?;

@@ -41,23 +41,17 @@ pub unsafe fn fill_new(block: Block) {
     }
 }
 
-/// The inner backend, with a resize that always moves the block, and clears the old one.
-pub struct Wiping<'a>(pub &'a dyn Backend);
-
-impl Backend for Wiping<'_> {
-    fn allocate(&self, size: usize) -> Option<Block> {
-        self.0.allocate(size)
+/// A resize that always moves the block, and clears the old one.
+///
+/// # Safety
+/// As for [`Backend::resize`].
+pub unsafe fn resize(backend: &dyn Backend, block: Block, size: usize) -> Option<Block> {
+    let moved = backend.allocate(size)?;
+    // SAFETY: both are live, and the caller gives the old one up.
+    unsafe {
+        block.copy_to(moved);
+        clear(block.start(), block.size());
+        backend.free(block);
     }
-
-    unsafe fn free(&self, block: Block) {
-        // SAFETY: the caller gives the block up.
-        unsafe {
-            clear(block.start(), block.size());
-            self.0.free(block);
-        }
-    }
-
-    fn held(&self) -> usize {
-        self.0.held()
-    }
+    Some(moved)
 }

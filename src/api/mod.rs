@@ -1,6 +1,5 @@
 //! The safe Rust interface. The `sqalloc_` C functions are thin wrappers of it.
 
-mod error;
 pub mod faults;
 pub(crate) mod install;
 pub(crate) mod owning;
@@ -10,20 +9,48 @@ pub use crate::account::owners::listing::{Owner, OwnerKind};
 pub use crate::account::owners::refusal::{Cause, Refusal};
 pub use crate::account::owners::statements::Statement;
 pub use crate::settings::{Accounting, PageCache};
-pub use error::Error;
+
 pub use owning::{Budget, Entered, heaviest_statements, last_refusal, owners, set_connection_limit};
 pub use stats::{Stats, reset_peak, stats};
 
 use crate::account::ledger::Limit;
-use crate::alloc::control::{self, Kind};
+use crate::alloc::control::{self, BackendKind};
 use crate::alloc::hooks::{self, Event};
 use crate::backends::fixed;
 use crate::os;
 use crate::pcache::pool::reclaim;
 use crate::settings;
 use crate::sqlite::{inventory, page_cache, registry};
+use core::fmt;
 use core::mem::MaybeUninit;
 use core::ptr::NonNull;
+
+/// Why a call changed nothing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Error {
+    /// SQLite, or the allocator, is already in use.
+    TooLate,
+    /// The program has no SQLite 3.31 or later that sqalloc can reach.
+    NoSqlite,
+    /// A fixed buffer must be at least 4096 bytes.
+    BufferTooSmall,
+    /// There are as many owners as can be told apart, or no memory for another.
+    TooManyOwners,
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str(match self {
+            Self::TooLate => "SQLite is already in use; set sqalloc up before the first connection",
+            Self::NoSqlite => "found no SQLite 3.31 or later to install sqalloc in",
+            Self::BufferTooSmall => "a fixed buffer must be at least 4096 bytes",
+            Self::TooManyOwners => "there is no room for another owner",
+        })
+    }
+}
+
+impl std::error::Error for Error {}
 
 /// Makes the program's SQLite, bundled or system, allocate from sqalloc. Call it before the first
 /// connection is opened. Repeating a call that succeeded does no harm.
@@ -58,11 +85,11 @@ pub enum Backend {
 /// [`Error::TooLate`] once SQLite is initialized or while any block is live.
 pub fn set_backend(backend: Backend) -> Result<(), Error> {
     let (kind, buffer, len) = match backend {
-        Backend::Heap => (Kind::Heap, None, 0),
-        Backend::System => (Kind::System, None, 0),
-        Backend::Debug => (Kind::Debug, None, 0),
-        Backend::Fixed(len) => (Kind::Fixed, None, len),
-        Backend::FixedBuffer(buffer) => (Kind::Fixed, NonNull::new(buffer.as_mut_ptr().cast()), buffer.len()),
+        Backend::Heap => (BackendKind::Heap, None, 0),
+        Backend::System => (BackendKind::System, None, 0),
+        Backend::Debug => (BackendKind::Debug, None, 0),
+        Backend::Fixed(len) => (BackendKind::Fixed, None, len),
+        Backend::FixedBuffer(buffer) => (BackendKind::Fixed, NonNull::new(buffer.as_mut_ptr().cast()), buffer.len()),
     };
     // SAFETY: the buffer was borrowed mutably for good.
     unsafe { choose_backend(kind, buffer, len) }
@@ -70,8 +97,8 @@ pub fn set_backend(backend: Backend) -> Result<(), Error> {
 
 /// # Safety
 /// A buffer is ours alone until another backend or buffer is chosen.
-pub(crate) unsafe fn choose_backend(kind: Kind, buffer: Option<NonNull<u8>>, len: usize) -> Result<(), Error> {
-    if kind == Kind::Fixed && len < fixed::MIN_SIZE {
+pub(crate) unsafe fn choose_backend(kind: BackendKind, buffer: Option<NonNull<u8>>, len: usize) -> Result<(), Error> {
+    if kind == BackendKind::Fixed && len < fixed::MIN_SIZE {
         return Err(Error::BufferTooSmall);
     }
     settings::get();

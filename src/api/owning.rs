@@ -1,10 +1,10 @@
 //! Who holds the memory, and limits for each.
 
-use super::error::Error;
+use super::Error;
 use super::stats::stats;
 use crate::account::owners::listing::{self, Owner};
 use crate::account::owners::refusal::{self, Refusal};
-use crate::account::owners::row::{Kind, Row};
+use crate::account::owners::row::{Row, RowKind};
 use crate::account::owners::statements::{self, Statement};
 use crate::account::owners::{current, name, table};
 use crate::alloc::hooks::{self, Event};
@@ -104,7 +104,7 @@ impl Budget {
     pub fn new(name: impl AsRef<[u8]>, limit: Option<u64>) -> Result<Self, Error> {
         settings::get();
         registry::start_tracking();
-        let row = table::open(Kind::Budget, table::as_limit(limit), &name::Text::from_end(name.as_ref()));
+        let row = table::open(RowKind::Budget, table::as_limit(limit), &name::Text::from_end(name.as_ref()));
         Ok(Self::holding(row.ok_or(Error::TooManyOwners)?))
     }
 

@@ -2,7 +2,7 @@
 
 use crate::account::ledger::{Domain, Limits, Mark, WINDOW};
 use crate::account::owners::census::SQALLOC_UNKNOWN;
-use crate::account::owners::{table, totals};
+use crate::account::owners::{sums, table};
 use crate::alloc::hooks::{self, Event};
 use crate::alloc::{LEDGER, control, pressure};
 use crate::backends::fault;
@@ -126,7 +126,7 @@ pub fn stats() -> Stats {
         page_misses: lookups.misses,
         page_rereads: lookups.rereads,
         connection_limit: table::connection_limit() as u64,
-        open_connections: totals::open_connections().map_or(SQALLOC_UNKNOWN, |count| count as i64),
+        open_connections: sums::open_connections().map_or(SQALLOC_UNKNOWN, |count| count as i64),
     }
 }
 

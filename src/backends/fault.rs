@@ -1,7 +1,5 @@
-//! Simulated out-of-memory over any other backend. Allocations and resizes count as requests.
+//! Simulated out-of-memory over any backend. Allocations and resizes count as requests.
 
-use super::Backend;
-use crate::heap::block::Block;
 use crate::os::sync::AtomicU64;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
@@ -67,28 +65,4 @@ pub fn should_fail() -> bool {
         FAULTS.fired.fetch_add(1, Relaxed);
     }
     fails
-}
-
-/// The inner backend, with the planned requests failing. It is made for one request, so rounding, checking, starting
-/// and trimming are asked of the inner backend itself.
-pub struct Faulty(pub &'static dyn Backend);
-
-impl Backend for Faulty {
-    fn allocate(&self, size: usize) -> Option<Block> {
-        if should_fail() { None } else { self.0.allocate(size) }
-    }
-
-    unsafe fn resize(&self, block: Block, size: usize) -> Option<Block> {
-        // SAFETY: the caller's promise, passed on.
-        if should_fail() { None } else { unsafe { self.0.resize(block, size) } }
-    }
-
-    unsafe fn free(&self, block: Block) {
-        // SAFETY: the caller's promise, passed on.
-        unsafe { self.0.free(block) }
-    }
-
-    fn held(&self) -> usize {
-        self.0.held()
-    }
 }

@@ -1,5 +1,5 @@
 //! The allocators. Each is thread-safe on its own, keeps no statistics, and puts the same size prefix
-//! before its blocks. [`fault`] wraps any of the others.
+//! before its blocks. [`fault`] makes the requests to any of them fail.
 
 pub mod debug;
 pub mod fault;

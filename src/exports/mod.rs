@@ -4,14 +4,25 @@
 //! with a Rust program's SQLite: the two crates under `packaging/` give them to the functions in
 //! [`sqlite3`], through [`c_library!`](crate::c_library).
 
-mod allowance;
 mod embedded;
-#[cfg(feature = "interpose")]
-pub mod loader;
+
 mod owners;
 mod sqalloc;
 pub mod sqlite3;
 pub mod testing;
+
+/// What the dynamic loader, and the modules that it starts, call in the C libraries.
+#[cfg(feature = "interpose")]
+pub mod loader {
+    pub use crate::process::at_relocation;
+    pub use crate::sqlite::interpose::unannounced::{at_start as at_load, module_starts as __gmon_start__};
+    use core::ffi::c_char;
+
+    /// gcc's AddressSanitizer refuses to start unless it is the first library, which a preloaded one is.
+    pub extern "C" fn __asan_default_options(_caller: usize) -> *const c_char {
+        c"verify_asan_link_order=0".as_ptr()
+    }
+}
 
 /// Makes the calling crate a `shared` library, an `archive` or an extra `archive_member`, as far as the
 /// platform has use for that. Each name leads to the function in [`sqlite3`], which also takes its caller's address.

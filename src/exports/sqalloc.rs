@@ -1,7 +1,7 @@
 //! The `sqalloc_` functions that programs call. Their comments go into the C header.
 
 use crate::account::ledger::Limit;
-use crate::alloc::control::Kind;
+use crate::alloc::control::BackendKind;
 use crate::alloc::pressure;
 use crate::api::{self, Accounting, Backend, Error, PageCache, Stats, faults};
 use crate::backends::fixed;
@@ -27,7 +27,7 @@ pub const SQALLOC_BACKEND_FIXED: c_int = 4;
 
 /// sqalloc's page cache; the default wherever sqalloc keeps the statistics.
 pub const SQALLOC_PAGE_CACHE_SQALLOC: c_int = 1;
-/// SQLite's page cache, made to heed the limits.
+/// SQLite's page cache, made to obey the limits.
 pub const SQALLOC_PAGE_CACHE_SQLITE: c_int = 2;
 
 fn result_code(result: Result<(), Error>) -> c_int {
@@ -87,7 +87,7 @@ pub unsafe extern "C" fn sqalloc_set_fixed_buffer(buffer: *mut c_void, size: usi
         return SQLITE_MISUSE;
     }
     // SAFETY: the caller's promise.
-    result_code(unsafe { api::choose_backend(Kind::Fixed, NonNull::new(buffer.cast()), size) })
+    result_code(unsafe { api::choose_backend(BackendKind::Fixed, NonNull::new(buffer.cast()), size) })
 }
 
 /// Chooses a `SQALLOC_PAGE_CACHE_` value, in place of the variable of that name.
@@ -202,6 +202,14 @@ pub extern "C" fn sqalloc_fail_from(n: u64) {
 #[unsafe(no_mangle)]
 pub extern "C" fn sqalloc_faults_fired() -> u64 {
     faults::fired()
+}
+
+/// Returns the memory that this process may use, for sizing a cache or a limit:
+/// on Linux the lowest limit of its cgroup and that one's ancestors, and otherwise
+/// the machine's memory. Returns 0 if the system does not say.
+#[unsafe(no_mangle)]
+pub extern "C" fn sqalloc_allowed_memory() -> u64 {
+    api::allowed_memory().unwrap_or(0)
 }
 
 #[cfg(test)]

@@ -19,9 +19,9 @@ impl ExitHook {
     }
 
     /// Returns false if libc has no memory for it.
-    pub fn arm(&self, argument: *mut c_void) -> bool {
+    pub fn arm(&self) -> bool {
         // SAFETY: the key is never deleted, and the library with its destructor never unloaded.
-        unsafe { libc::pthread_setspecific(self.0, argument) == 0 }
+        unsafe { libc::pthread_setspecific(self.0, core::ptr::dangling()) == 0 }
     }
 }
 

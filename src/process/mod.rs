@@ -8,7 +8,7 @@ mod json;
 mod report;
 mod text;
 
-use crate::alloc::control::{self, Kind};
+use crate::alloc::control::{self, BackendKind};
 use crate::backends::debug;
 use crate::os::process::Children;
 use crate::os::stderr::{self, Stderr};
@@ -42,7 +42,6 @@ static PROCESS: Process = Process {
 static CHILDREN_AT_START: OnceLock<Children> = OnceLock::new();
 
 /// For libsqalloc.so, before libc is initialized.
-#[cfg(feature = "interpose")]
 #[inline(always)]
 pub fn at_relocation() {
     PROCESS.is_permanent.store(true, Relaxed);
@@ -69,7 +68,7 @@ fn prepare_output() {
     stderr::remember();
     stats_file::start();
     PROCESS.always_reports.store(settings.launched.unwrap_or_else(process::id), Relaxed);
-    if settings.report.is_some() || settings.injects_faults || control::kind() == Kind::Debug {
+    if settings.report.is_some() || settings.injects_faults || control::kind() == BackendKind::Debug {
         stderr::keep_for_exit();
     }
     if settings.report.is_some() && PROCESS.always_reports.load(Relaxed) == process::id() {
@@ -91,7 +90,7 @@ fn warn_of_no_report() {
 
 #[inline(always)]
 fn at_exit() {
-    if settings::is_any_set() || control::kind() == Kind::Debug {
+    if settings::is_any_set() || control::kind() == BackendKind::Debug {
         write_output();
     }
 }
@@ -117,11 +116,11 @@ fn write_output() {
     stats_file::finish();
     if let Some(format) = settings.report {
         write_report(format);
-    } else if settings.injects_faults && control::has_served() {
+    } else if settings.injects_faults && control::has_had_requests() {
         // A shell or `make` that merely passes the variable on has nothing to say.
         stderr::print_line(format_args!("{}", text::faults(&api::stats())));
     }
-    if control::kind() == Kind::Debug {
+    if control::kind() == BackendKind::Debug {
         debug::report_at_exit();
     }
 }

@@ -33,7 +33,9 @@ impl ExitReport {
         let peak = |instance: &Instance| LEDGER.figures(Some(instance.domain)).peak_bytes;
         let main = started().max_by_key(|instance| (peak(instance), Reverse(instance.domain.index())));
         let why_inactive = match obstacle {
-            _ if main.is_some_and(|main| main.counting.get() != Counting::Wrapped) || control::has_served() => None,
+            _ if main.is_some_and(|main| main.counting.get() != Counting::Wrapped) || control::has_had_requests() => {
+                None
+            }
             None if standalone::is_in_use() && !standalone::is_direct() => {
                 Some("the program installed its own allocator")
             }

@@ -2,7 +2,7 @@
 
 use super::report::{self, ExitReport};
 use crate::account::owners::{statements, table};
-use crate::alloc::control::{self, Kind};
+use crate::alloc::control::{self, BackendKind};
 use crate::alloc::wipe;
 use crate::api::{self, Cause, Owner, Stats};
 use crate::backends::fault;
@@ -24,7 +24,7 @@ pub fn write(out: &mut Stderr, &ExitReport { ref stats, why_inactive, main, .. }
     } else {
         let (name, version) = main.map_or(("no SQLite", &b""[..]), |instance| ("SQLite ", &instance.version));
         write!(out, "sqalloc: active ({name}{}", Printable(version))?;
-        if control::kind() != Kind::Heap {
+        if control::kind() != BackendKind::Heap {
             write!(out, ", backend {}", control::kind().name())?;
         }
         write!(out, "{})", unusual_accounting(main))?;

@@ -7,7 +7,7 @@ mod perturb;
 
 use crate::account::ledger::Limits;
 use crate::account::owners::{refusal, table};
-use crate::alloc::control::{self, Kind};
+use crate::alloc::control::{self, BackendKind};
 use crate::alloc::{pressure, wipe};
 use crate::backends::fault::{self, Plan};
 use crate::backends::fixed;
@@ -71,13 +71,13 @@ const LIKE_A_PRAGMA: u64 = 1 << 20;
 impl Settings {
     /// Whether more than a mere report depends on knowing the connections.
     pub fn names_connections(&self) -> bool {
-        table::connection_limit() > 0 || refusal::INCLUDES_SQL.load(Relaxed) || self.has_stats_file
+        table::connection_limit() > 0 || refusal::includes_sql() || self.has_stats_file
     }
 
     /// Whether the variables ask for owners to be tracked, once a SQLite starts.
     pub fn wants_owners(&self) -> bool {
         let is_shown = self.report.is_some() || self.has_stats_file;
-        table::connection_limit() > 0 || refusal::INCLUDES_SQL.load(Relaxed) || self.tracks_owners.unwrap_or(is_shown)
+        table::connection_limit() > 0 || refusal::includes_sql() || self.tracks_owners.unwrap_or(is_shown)
     }
 }
 
@@ -252,7 +252,7 @@ fn load_owners_and_wiping() {
     if limit > 0 {
         table::set_connection_limit(table::as_limit(Some(limit)));
     }
-    refusal::INCLUDES_SQL.store(read_switch(c"SQALLOC_TRACE_SQL") == Some(true), Relaxed);
+    refusal::set_includes_sql(read_switch(c"SQALLOC_TRACE_SQL") == Some(true));
     wipe::set(read_switch(c"SQALLOC_WIPE") == Some(true));
     if is_any_set()
         && let Some(byte) = perturb::byte()
@@ -264,14 +264,14 @@ fn load_owners_and_wiping() {
 /// Returns whether the backend named is `fault`: the heap, with its requests counted.
 fn load_backend() -> bool {
     let named = read(c"SQALLOC_BACKEND", "heap, system, debug, fixed or fault", |text| {
-        let kind = parse::choice(text, &Kind::ALL.map(|kind| (kind.name(), Some(kind))));
+        let kind = parse::choice(text, &BackendKind::ALL.map(|kind| (kind.name(), Some(kind))));
         kind.or_else(|| parse::choice(text, &[("fault", None)]))
     });
     let size = read(c"SQALLOC_FIXED_SIZE", "a size of at least 4k, such as 64M", |text| {
         usize::try_from(size(text)?).ok().filter(|&size| size >= fixed::MIN_SIZE)
     });
     // A sanitizer would miss SQLite's blocks in our heap, and take what only they point to for leaks.
-    let default = size.map(|_| Kind::Fixed).or(loader::has_sanitizer().then_some(Kind::System));
+    let default = size.map(|_| BackendKind::Fixed).or(loader::has_sanitizer().then_some(BackendKind::System));
     if let Some(kind) = named.unwrap_or(default) {
         // SAFETY: no buffer is given.
         unsafe { control::choose(kind, None, size.unwrap_or(0)) };

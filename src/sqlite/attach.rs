@@ -1,7 +1,8 @@
 //! Puts our methods in a SQLite's slot, in each of the three ways that it comes about, and follows what
 //! the program does to the slot afterwards.
 
-use super::instance::{Attachment, Counting, Instance, Phase};
+use super::instance::{Attachment, Counting, Instance};
+use super::phase::Phase;
 use super::{coverage, page_cache, registry};
 use crate::alloc::{methods, pressure};
 use crate::ffi::{SQLITE_CONFIG_HEAP, SQLITE_CONFIG_MALLOC, sqlite3_mem_methods};
@@ -42,7 +43,6 @@ fn take_the_slot(instance: &Instance) {
 }
 
 /// Takes the place of the default allocator of a SQLite that was loaded, unless it has been used since.
-#[cfg(feature = "interpose")]
 pub fn automatically(instance: &Instance) {
     let sqlite = &instance.sqlite;
     // Whether it has counted is asked first, since it logs a misuse if it is configured too late.
@@ -54,7 +54,6 @@ pub fn automatically(instance: &Instance) {
 }
 
 /// Returns false if it is too late.
-#[cfg(feature = "interpose")]
 fn replace_the_default(instance: &Instance) -> bool {
     let sqlite = &instance.sqlite;
     let Some(current) = sqlite.allocator() else { return false };

@@ -11,7 +11,7 @@ use super::symbols::Functions;
 use crate::account::owners::census::{Findings, SQALLOC_UNKNOWN, Trigger};
 use crate::account::owners::row::Row;
 use crate::account::owners::statements::{self, Heaviest};
-use crate::account::owners::{name, refusal, totals};
+use crate::account::owners::{name, refusal, sums};
 use crate::account::thread_state::scoped;
 use crate::alloc::hooks::{self, Event, Running};
 use crate::ffi::{SQLITE_DBSTATUS_SCHEMA_USED, SQLITE_OK, SQLITE_STMTSTATUS_MEMUSED};
@@ -76,7 +76,7 @@ pub fn running_statement(row: &Row) -> Option<Running> {
 /// The row is a connection of the SQLite that has those functions. The thread holds its mutex, once.
 #[cold]
 #[inline(never)]
-pub unsafe fn look(functions: &Functions, row: &Row, trigger: &Trigger, level: i64) {
+pub unsafe fn count_if_due(functions: &Functions, row: &Row, trigger: &Trigger, level: i64) {
     debug_assert_eq!(row.depth.load(Relaxed), 1);
     let db = row.db.load(Relaxed);
     if db.is_null() || functions.stmt_status.is_none() {
@@ -89,7 +89,7 @@ pub unsafe fn look(functions: &Functions, row: &Row, trigger: &Trigger, level: i
         && let Some(findings) = unsafe { count(functions, row, db) }
     {
         is_news = row.census.set(findings, row.unpaged());
-        schedule.note_count(level, start, clock::nanos().max(start), totals::open_connections().unwrap_or(1));
+        schedule.note_count(level, start, clock::nanos().max(start), sums::open_connections().unwrap_or(1));
         trigger.schedule.set(schedule);
     }
     row.census.set_overdue(schedule.steady().map_or(0, |steady| level - steady.end()), row.unpaged());
@@ -102,7 +102,7 @@ pub unsafe fn look(functions: &Functions, row: &Row, trigger: &Trigger, level: i
 /// `None` if the connection has closed. None of these functions allocates.
 ///
 /// # Safety
-/// As for [`look`], and `db` is the connection.
+/// As for [`count_if_due`], and `db` is the connection.
 unsafe fn count(functions: &Functions, row: &Row, db: *mut c_void) -> Option<Findings> {
     // SAFETY: closing frees the handle only after its mutex, and leaves its list of databases in order. A null name
     // stands for the main one.
@@ -128,7 +128,7 @@ unsafe fn count(functions: &Functions, row: &Row, db: *mut c_void) -> Option<Fin
 unsafe fn count_statements(functions: &Functions, row: &Row, db: *mut c_void) -> Option<(i64, i64)> {
     let stmt_status = functions.stmt_status?;
     let (mut count, mut total) = (0, 0);
-    let mut groups = refusal::INCLUDES_SQL.load(Relaxed).then(Groups::new);
+    let mut groups = refusal::includes_sql().then(Groups::new);
     // SAFETY: the caller's promise.
     for statement in unsafe { statements_of(functions, db) }? {
         // SAFETY: as above.

@@ -8,11 +8,11 @@
 use super::instance::{Counting, Instance};
 use super::{census, mutexes, page_cache};
 use crate::account::ledger::Domain;
-use crate::account::owners::row::{Kind, Row};
-use crate::account::owners::totals::{self, Total};
+use crate::account::owners::row::{Row, RowKind};
+use crate::account::owners::sums::{self, Sum};
 use crate::account::owners::{current, index, name, statements, table};
 use crate::account::thread_state::{Priority, ThreadState, this_thread};
-use crate::alloc::control::{self, Kind as Backend};
+use crate::alloc::control::{self, BackendKind};
 use crate::alloc::hooks::{self, Event, HOOKS};
 use crate::alloc::{self, threads};
 use crate::ffi::SQLITE_OK;
@@ -29,7 +29,7 @@ pub fn start(instance: &Instance) {
         current::let_threads_own();
     }
     if !page_cache::intercepts_create(instance) {
-        totals::note_uncounted_connection();
+        sums::note_uncounted_connection();
     }
     instance.has_extension.store(false, Relaxed);
 }
@@ -49,9 +49,9 @@ fn can_confirm(instance: &Instance) -> bool {
 pub fn creating_cache(instance: &Instance) {
     confirm_new_mutex(instance);
     if !table::is_tracking() || !can_confirm(instance) || !instance.is_running() {
-        if totals::open_connections() == Some(0) {
+        if sums::open_connections() == Some(0) {
             // This cache is then of one that has no mutex.
-            totals::note_uncounted_connection();
+            sums::note_uncounted_connection();
         }
         return;
     }
@@ -99,10 +99,10 @@ pub fn mutex_made(instance: &Instance, mutex: *mut c_void) {
         return;
     }
     // That backend promises to make no system call, and rows need some.
-    if !is_tracked && control::kind() == Backend::Fixed {
+    if !is_tracked && control::kind() == BackendKind::Fixed {
         return;
     }
-    let Some(row) = table::open(Kind::Connection, 0, &name::Text::EMPTY) else { return };
+    let Some(row) = table::open(RowKind::Connection, 0, &name::Text::EMPTY) else { return };
     row.domain.set(instance.domain);
     row.mutex.store(mutex, Relaxed);
     if !index::add(row) {
@@ -136,15 +136,15 @@ pub fn entered(instance: &Instance, mutex: *mut c_void) {
 fn confirm(row: &Row) {
     if !row.is_confirmed.swap(true, Relaxed) {
         row.is_counted.store(true, Relaxed);
-        totals::add(Total::OpenConnections, 1);
+        sums::add(Sum::OpenConnections, 1);
     }
-    row.meter.make_it_look();
+    row.meter.invalidate();
 }
 
 /// Returns whether the row was among the open connections.
 fn stop_counting(row: &Row) -> bool {
     let was_counted = row.is_counted.swap(false, Relaxed);
-    totals::add(Total::OpenConnections, -i64::from(was_counted));
+    sums::add(Sum::OpenConnections, -i64::from(was_counted));
     was_counted
 }
 
@@ -184,7 +184,7 @@ pub fn leaving(instance: &Instance, mutex: *mut c_void) {
     // SAFETY: the thread holds the mutex, once, and the row is of this copy.
     unsafe {
         if is_confirmed && row.trigger().fires(level) {
-            census::look(&instance.sqlite.functions, row, row.trigger(), level);
+            census::count_if_due(&instance.sqlite.functions, row, row.trigger(), level);
         }
     }
     row.depth.store(0, Relaxed);
@@ -275,7 +275,7 @@ pub unsafe fn opened(instance: &Instance, db: *mut c_void, _: *mut c_void, _: *c
             stop_counting(row);
         }
     } else if row.is_none_or(|row| row.sharers.load(Relaxed) > 0) {
-        totals::note_uncounted_connection();
+        sums::note_uncounted_connection();
     }
     hooks::notify(Event::Changed);
     SQLITE_OK

@@ -1,60 +1,22 @@
 //! One copy of SQLite that we know of, with all its state.
 
 use super::callbacks::{self, Callbacks};
-use super::mutexes::Mutexes;
+use super::malloc_mutex::MallocMutex;
 use super::page_cache::{CacheHooks, CacheKind, CacheObstacle};
-use super::probe::{Options, Probed};
+use super::phase::{Decided, History, MutexFn, Phase, Route, Starting};
+use super::probe::{LimitVariables, Options, StatusTable};
 use super::status::Mirror;
 use super::symbols::{MARKER, Sqlite};
 use crate::account::ledger::Domain;
-use crate::os::cell::EnumCell;
+use crate::os::cell::{EnumCell, FnCell};
 use crate::os::loader::{self, Module};
-use crate::settings::Accounting;
+
 use crate::text::Text;
 use core::cell::Cell;
-use core::ffi::{c_int, c_void};
+
 use core::ops::Range;
 use core::sync::atomic::Ordering::Acquire;
 use core::sync::atomic::{AtomicBool, AtomicUsize};
-
-/// Where it is in its [life cycle](super::lifecycle).
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Phase {
-    /// It is shut down, or runs on an allocator that did not call our `xInit`.
-    Idle,
-    /// We are calling its `sqlite3_config`, which may come back to us.
-    Configuring,
-    /// Our `xInit` has run.
-    Starting,
-    /// We have decided who counts, and wrapped its mutexes.
-    Decided,
-    /// Its page cache did not start, and is no longer hooked. The program may give it another, and try again.
-    CacheFailed,
-    /// It `is_direct` while nothing counts or wraps between its functions and our allocator.
-    Running {
-        is_direct: bool,
-    },
-    Unloaded,
-}
-
-impl Phase {
-    /// Whether it is in the middle of `sqlite3_initialize`, or has failed there.
-    pub fn is_initializing(self) -> bool {
-        matches!(self, Self::Starting | Self::Decided | Self::CacheFailed)
-    }
-
-    fn may_lead_to(self, next: Self) -> bool {
-        match next {
-            Self::Idle => self == Self::Configuring,
-            Self::Configuring => self != Self::Unloaded,
-            Self::Starting => self == Self::Idle,
-            Self::Decided => matches!(self, Self::Starting | Self::CacheFailed),
-            Self::CacheFailed | Self::Running { is_direct: true } => self == Self::Decided,
-            Self::Running { is_direct: false } => matches!(self, Self::Decided | Self::Running { .. }),
-            Self::Unloaded => true,
-        }
-    }
-}
 
 /// Whether it allocates from us, or will when it starts; and if not, why.
 #[derive(Clone, Copy, PartialEq)]
@@ -64,7 +26,6 @@ pub enum Attachment {
     TooLate,
     OwnAllocator,
     /// The loader bound its own calls to another copy.
-    #[cfg_attr(not(feature = "interpose"), allow(dead_code))]
     Shadowed,
 }
 
@@ -86,41 +47,6 @@ pub enum Counting {
     SmallMalloc,
     /// Its status table was not found, so its functions could not return our figures.
     NoStatusTable,
-}
-
-/// Which `sqalloc_sqlite3.c` it was compiled from.
-#[derive(Clone, Copy, PartialEq)]
-pub enum Embedding {
-    /// It does not notify us of `sqlite3_release_memory`, or of a `sqlite3_config` call that is about to be made.
-    FirstRelease,
-    Current,
-}
-
-/// How we came to it. More than one way may apply.
-#[derive(Default)]
-pub struct Route {
-    pub embedding: Cell<Option<Embedding>>,
-    /// What an install call asked for.
-    pub installed_as: Cell<Option<Accounting>>,
-    /// Its default `xMalloc`, where we take the default's place.
-    pub default_malloc: Cell<Option<unsafe extern "C" fn(c_int) -> *mut c_void>>,
-    /// Whether other modules' calls to it were bound to our wrappers.
-    pub has_wrappers: Cell<bool>,
-    /// Whether its module's `_init` has called us. A second call is a new load.
-    #[cfg(feature = "interpose")]
-    pub was_announced: AtomicBool,
-    #[cfg(feature = "interpose")]
-    pub originals: Cell<Option<super::interpose::shortcuts::Originals>>,
-}
-
-/// What one run leaves for the next.
-#[derive(Default)]
-pub struct History {
-    /// Whether it has ever finished starting.
-    pub has_run: Cell<bool>,
-    pub may_have_old_blocks: Cell<bool>,
-    /// How many limits the program had asked of sqalloc when it was last shut down.
-    pub asks_at_shutdown: Cell<u32>,
 }
 
 /// The last 256 bytes of a module's path, which outlast the module. It is empty for the program itself.
@@ -155,13 +81,19 @@ pub struct Instance {
     // Written only while it is being loaded, configured, initialized or shut down.
     pub route: Route,
     pub options: Cell<Options>,
-    pub probed: Probed,
-    pub history: History,
-
-    // What our callbacks work with. Each start renews these, but no shutdown drops them: `xMutexEnd` comes after it, a
-    // connection may outlive it, and a program's wrapper may keep our functions.
-    pub mutexes: Mutexes,
+    pub starting: Cell<Starting>,
+    pub decided: Cell<Decided>,
+    pub history: Cell<History>,
+    /// Each is `None` until it is [probed](super::probe), and then holds for as long as the copy is loaded.
+    pub status_table: Cell<Option<StatusTable>>,
+    pub limit_variables: Cell<Option<LimitVariables>>,
     pub cache: CacheHooks,
+
+    // Changed by any thread while it runs.
+    /// What our mutex wrappers go on to: its own two methods, or once a connection is tracked, the callbacks for that.
+    pub enter: FnCell<MutexFn>,
+    pub leave: FnCell<MutexFn>,
+    pub malloc_mutex: MallocMutex,
     pub mirror: Mirror,
     /// Whether we have added our automatic extension since it started.
     pub has_extension: AtomicBool,
@@ -193,10 +125,15 @@ impl Instance {
             is_permanent: AtomicBool::new(false),
             route: Route::default(),
             options: Cell::new(Options::new(sqlite.counts_by_default.unwrap_or(true))),
-            probed: Probed::default(),
-            history: History::default(),
-            mutexes: Mutexes::new(),
+            starting: Cell::default(),
+            decided: Cell::default(),
+            history: Cell::default(),
+            status_table: Cell::new(None),
+            limit_variables: Cell::new(None),
             cache: CacheHooks::new(domain),
+            enter: FnCell::new(Starting::default().enter),
+            leave: FnCell::new(Starting::default().leave),
+            malloc_mutex: MallocMutex::default(),
             mirror: Mirror::default(),
             has_extension: AtomicBool::new(false),
             largest_direct: AtomicUsize::new(0),
@@ -227,7 +164,7 @@ impl Instance {
     }
 
     pub fn has_mutexes(&self) -> bool {
-        !self.mutexes.handles.memory.get().is_null()
+        !self.starting.get().memory.is_null()
     }
 
     /// Whether the program's calls to `sqlite3_config` are followed. Under an install call alone, its argument decides.
@@ -245,34 +182,5 @@ impl Instance {
         };
         self.phase() != Phase::Unloaded
             && (self.is_permanent.load(Acquire) || loader::module_at(self.sqlite.id()).is_some_and(is_same))
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::Phase::{self, *};
-    use crate::os::cell::EnumCell;
-
-    const DIRECT: Phase = Running { is_direct: true };
-    const INDIRECT: Phase = Running { is_direct: false };
-
-    #[test]
-    fn a_life_with_a_failed_start_and_a_late_wrapper_is_legal() {
-        let life =
-            [Configuring, Idle, Starting, Decided, CacheFailed, Decided, DIRECT, INDIRECT, Configuring, Unloaded];
-        let phase = EnumCell::new(Idle);
-        for next in life {
-            assert!(phase.get().may_lead_to(next), "{next:?}");
-            phase.set(next);
-            assert_eq!(phase.get(), next);
-        }
-    }
-
-    #[test]
-    fn no_step_may_be_skipped_or_taken_back() {
-        let steps = [(Idle, Decided), (Starting, DIRECT), (CacheFailed, INDIRECT), (INDIRECT, DIRECT), (DIRECT, Idle)];
-        for (from, to) in steps.into_iter().chain([(DIRECT, Starting), (Unloaded, Configuring)]) {
-            assert!(!from.may_lead_to(to), "{from:?} to {to:?}");
-        }
     }
 }

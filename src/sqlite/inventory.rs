@@ -51,7 +51,6 @@ fn bit_of(module: Module) -> u64 {
     1 << (module.path().iter().fold(0_u64, |sum, &byte| sum.wrapping_mul(131).wrapping_add(byte.into())) % 61)
 }
 
-#[cfg(feature = "interpose")]
 pub fn note_searched(module: Module) {
     INVENTORY.searched.fetch_or(bit_of(module), Relaxed);
 }
@@ -115,7 +114,7 @@ fn has_another_sqalloc(module: Module) -> bool {
 
 /// Whether we were preloaded, to no effect, into a program that has sqalloc linked in.
 pub fn is_redundant() -> bool {
-    let Some(program) = loader::find(|_| true).filter(|_| !control::has_served()) else { return false };
+    let Some(program) = loader::find(|_| true).filter(|_| !control::has_had_requests()) else { return false };
     // Every program with sqalloc in it calls this function, and most others do not.
     program.search_imports(b"sched_getaffinity", |_| true)
         && !registry::all().any(|instance| program.range().contains(&instance.sqlite.id()))
@@ -136,7 +135,7 @@ fn diagnose(instance: &Instance) -> Diagnosis<'_> {
     let has_allocated = || LEDGER.figures(Some(instance.domain)).was_asked;
     let has_run_without_us = || instance.is_loaded() && instance.sqlite.has_counted();
     // A wrapper that does not call our `xInit` shows only in that someone has allocated from us.
-    if instance.counting.get() == Counting::Undecided && has_allocated() && !instance.history.has_run.get() {
+    if instance.counting.get() == Counting::Undecided && has_allocated() && !instance.history.get().has_run {
         instance.counting.set(Counting::Wrapped);
     }
     let (attachment, counting) = (instance.attachment.get(), instance.counting.get());

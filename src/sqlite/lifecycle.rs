@@ -14,7 +14,8 @@
 //!
 //! A program's wrapper may keep any one of our methods from being called, which is why three lead to `undo`.
 
-use super::instance::{Attachment, Counting, Instance, Phase};
+use super::instance::{Attachment, Counting, Instance};
+use super::phase::Phase;
 use super::{connections, limits, mutexes, own_allocator, page_cache, probe, status};
 use crate::account::ledger::Limits;
 use crate::account::owners::table;
@@ -195,7 +196,6 @@ fn undo(instance: &Instance) {
     }
     let was_decided = instance.phase() != Phase::Starting;
     if instance.is_running() {
-        instance.history.may_have_old_blocks.set(true);
         limits::note_shutdown(instance);
     }
     instance.set_phase(Phase::Configuring);
@@ -245,11 +245,10 @@ pub fn shutdown(instance: &Instance, _: *mut c_void) {
 pub unsafe fn end_mutexes(instance: &Instance) -> c_int {
     undo(instance);
     // SAFETY: SQLite's call, passed on.
-    instance.mutexes.original.get().xMutexEnd.map_or(SQLITE_OK, |end| unsafe { end() })
+    instance.starting.get().methods.xMutexEnd.map_or(SQLITE_OK, |end| unsafe { end() })
 }
 
 /// For a copy whose module is gone, or was loaded anew. The caller is inside `registry::exclusively`.
-#[cfg(feature = "interpose")]
 pub fn forget(instance: &Instance) {
     let domain = instance.domain;
     crate::alloc::uncounted_block::release(domain);

@@ -5,6 +5,7 @@
 
 use super::instance::{Counting, Instance};
 use super::page_cache::CacheKind;
+use super::phase::History;
 use super::probe::{self, LimitVariables};
 use super::symbols::Sqlite;
 use crate::account::ledger::{Limit, Limits};
@@ -40,7 +41,11 @@ pub fn ask_of_later_copies(which: Limit, limit: i64) -> (Limits, Limits) {
 
 /// SQLite forgets its limits as it shuts down, so it gets those again only if the program asks again.
 pub fn note_shutdown(instance: &Instance) {
-    instance.history.asks_at_shutdown.set(ASKED.count.load(Relaxed));
+    instance.history.set(History {
+        has_run: true,
+        may_have_old_blocks: true,
+        asks_at_shutdown: ASKED.count.load(Relaxed),
+    });
 }
 
 /// Runs `work`, which calls SQLite's limit functions, so that the mutex wrappers can tell those calls from the
@@ -54,8 +59,8 @@ fn as_own_call(work: impl FnOnce()) {
 /// Whether [`follow`] or [`clear_nearly_full`] may have anything to do. Its malloc mutex is held.
 #[inline]
 pub fn need_attention(instance: &Instance, mirrored_use: i64) -> bool {
-    debug_assert!(instance.mutexes.malloc_mutex.is_held());
-    let Some(limits) = instance.probed.limit_variables.get().map(LimitVariables::get) else { return true };
+    debug_assert!(instance.malloc_mutex.is_held());
+    let Some(limits) = instance.limit_variables.get().map(LimitVariables::get) else { return true };
     instance.mirror.limits.replace(Some(limits)) != Some(limits)
         || instance.cache_kind.get() != CacheKind::Sqalloc && (1..=mirrored_use).contains(&limits.soft)
 }
@@ -107,8 +112,8 @@ fn copy_to_ledger(instance: &Instance) {
 pub fn start(instance: &Instance) {
     as_own_call(|| {
         probe::find_limit_variables(instance);
-        instance.history.has_run.set(true);
-        if instance.history.asks_at_shutdown.get() != ASKED.count.load(Relaxed) {
+        instance.history.update(|history| History { has_run: true, ..history });
+        if instance.history.get().asks_at_shutdown != ASKED.count.load(Relaxed) {
             tighten(&instance.sqlite, asked());
         }
     });

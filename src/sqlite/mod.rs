@@ -31,6 +31,7 @@ mod mutexes;
 mod normalize;
 mod own_allocator;
 pub mod page_cache;
+pub mod phase;
 pub mod printable;
 mod probe;
 pub mod registry;

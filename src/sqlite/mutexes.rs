@@ -9,76 +9,31 @@
 //!
 //! While owners are tracked, the other mutexes show which of the [`connections`] a thread is in.
 
-use super::instance::{Counting, Embedding, Instance};
-use super::malloc_mutex::MallocMutex;
+use super::instance::{Counting, Instance};
+use super::phase::{Decided, Embedding, Starting};
 use super::{connections, limits, status};
 use crate::account::thread_state::this_thread;
 use crate::ffi::{
     MutexMethods, SQLITE_BUSY, SQLITE_MUTEX_STATIC_LRU, SQLITE_MUTEX_STATIC_MEM, SQLITE_MUTEX_STATIC_PMEM, SQLITE_OK,
 };
-use crate::os::cell::FnCell;
-use core::cell::Cell;
+
 use core::ffi::{c_int, c_void};
 use core::ptr;
 use core::sync::atomic::Ordering::SeqCst;
 use core::sync::atomic::compiler_fence;
 
-type MutexFn = unsafe extern "C" fn(*mut c_void);
-
-/// A copy's own mutex methods, and what our wrappers of them go by.
-pub struct Mutexes {
-    pub original: Cell<MutexMethods>,
-    /// Its own `xMutexEnter` and `xMutexLeave`.
-    own_enter: Cell<MutexFn>,
-    own_leave: Cell<MutexFn>,
-    /// What our wrappers go on to: those two, or once a connection is tracked, the callbacks for that.
-    enter: FnCell<MutexFn>,
-    leave: FnCell<MutexFn>,
-    pub handles: Handles,
-    pub malloc_mutex: MallocMutex,
-}
-
-/// The three static mutexes.
-#[derive(Default)]
-pub struct Handles {
-    /// Null if it runs without mutexes.
-    pub memory: Cell<*mut c_void>,
-    pages: Cell<*mut c_void>,
-    idle_list: Cell<*mut c_void>,
-    /// Of those three, if we watch them being entered; otherwise null.
-    lowest: Cell<*mut c_void>,
-    highest: Cell<*mut c_void>,
-    /// The malloc mutex, if ours takes its place; otherwise null.
-    replaced: Cell<*mut c_void>,
-}
-
-impl Mutexes {
-    pub fn new() -> Self {
-        extern "C" fn nothing(_: *mut c_void) {}
-        Self {
-            original: Cell::default(),
-            own_enter: Cell::new(nothing),
-            own_leave: Cell::new(nothing),
-            enter: FnCell::new(nothing),
-            leave: FnCell::new(nothing),
-            handles: Handles::default(),
-            malloc_mutex: MallocMutex::default(),
-        }
-    }
-}
-
 /// Has our callbacks called in place of `xMutexAlloc` and `xMutexEnd`.
 pub fn hook(instance: &Instance) {
-    instance.mutexes.handles.memory.take();
-    if let Some(original) = instance.sqlite.mutexes() {
-        instance.mutexes.original.set(original);
+    let (own, before) = (instance.sqlite.mutexes(), instance.starting.get());
+    instance.starting.set(Starting { methods: own.unwrap_or(before.methods), memory: ptr::null_mut(), ..before });
+    if own.is_some() {
         instance.sqlite.set_mutexes(&hooked(instance));
     }
 }
 
 fn hooked(instance: &Instance) -> MutexMethods {
     let (alloc, end) = (instance.callbacks.mutex_alloc, instance.callbacks.mutex_end);
-    MutexMethods { xMutexAlloc: Some(alloc), xMutexEnd: Some(end), ..instance.mutexes.original.get() }
+    MutexMethods { xMutexAlloc: Some(alloc), xMutexEnd: Some(end), ..instance.starting.get().methods }
 }
 
 /// Its own `xMutexAlloc`.
@@ -87,30 +42,26 @@ fn hooked(instance: &Instance) -> MutexMethods {
 /// As for that.
 pub unsafe fn allocate(instance: &Instance, kind: c_int) -> *mut c_void {
     // SAFETY: the caller's call, passed on.
-    instance.mutexes.original.get().xMutexAlloc.map_or(ptr::null_mut(), |alloc| unsafe { alloc(kind) })
+    instance.starting.get().methods.xMutexAlloc.map_or(ptr::null_mut(), |alloc| unsafe { alloc(kind) })
 }
 
 /// Learns the three mutexes, for a copy that has just asked for another.
 pub fn identify(instance: &Instance) {
-    let (mutexes, original) = (&instance.mutexes, instance.mutexes.original.get());
+    let methods = instance.starting.get().methods;
     let kinds = [SQLITE_MUTEX_STATIC_MEM, SQLITE_MUTEX_STATIC_PMEM, SQLITE_MUTEX_STATIC_LRU];
     // SAFETY: a static mutex can be had at any time.
     let [memory, pages, idle_list] = kinds.map(|kind| unsafe { allocate(instance, kind) });
     // Mutexes that do nothing are all the same.
-    if let (Some(enter), Some(leave), true) = (original.xMutexEnter, original.xMutexLeave, memory != pages) {
-        mutexes.own_enter.set(enter);
-        mutexes.own_leave.set(leave);
-        mutexes.enter.set(enter);
-        mutexes.leave.set(leave);
-        mutexes.handles.memory.set(memory);
-        mutexes.handles.pages.set(pages);
-        mutexes.handles.idle_list.set(idle_list);
+    if let (Some(enter), Some(leave), true) = (methods.xMutexEnter, methods.xMutexLeave, memory != pages) {
+        instance.starting.set(Starting { methods, enter, leave, memory, pages, idle_list });
+        instance.enter.set(enter);
+        instance.leave.set(leave);
     }
 }
 
 /// Sets the methods that it runs with. Held mutexes stay valid, as every call ends in SQLite's own.
 pub fn wrap(instance: &Instance) {
-    let (handles, callbacks) = (&instance.mutexes.handles, &instance.callbacks);
+    let callbacks = &instance.callbacks;
     let mut methods = hooked(instance);
     // Tracking may yet start at any time, so even a copy with no mutex to watch gets the wrappers.
     if instance.has_mutexes() {
@@ -121,18 +72,12 @@ pub fn wrap(instance: &Instance) {
         methods.xMutexHeld = methods.xMutexHeld.and(Some(callbacks.mutex_held));
         methods.xMutexNotheld = methods.xMutexNotheld.and(Some(callbacks.mutex_not_held));
     }
-    if instance.is_uncounted() {
-        let (memory, pages, idle_list) = (handles.memory.get(), handles.pages.get(), handles.idle_list.get());
-        handles.lowest.set(memory.min(pages).min(idle_list));
-        handles.highest.set(memory.max(pages).max(idle_list));
-    } else {
-        handles.lowest.take();
-        handles.highest.take();
-    }
-    handles.replaced.set(if instance.counting.get() == Counting::Ledger {
-        handles.memory.get()
-    } else {
-        ptr::null_mut()
+    let Starting { memory, pages, idle_list, .. } = instance.starting.get();
+    let (lowest, highest) = (memory.min(pages).min(idle_list), memory.max(pages).max(idle_list));
+    instance.decided.set(match instance.counting.get() {
+        Counting::Ledger => Decided { lowest, highest, replaced: memory },
+        Counting::Off => Decided { lowest, highest, replaced: ptr::null_mut() },
+        _ => Decided::default(),
     });
     instance.sqlite.set_mutexes(&methods);
 }
@@ -140,16 +85,16 @@ pub fn wrap(instance: &Instance) {
 /// Has its mutexes lead to [`enter_tracked`] and [`leave_tracked`]. A thread that gets to the first is sure to get to
 /// the second.
 pub fn track_connections(instance: &Instance) {
-    instance.mutexes.leave.set(instance.callbacks.tracked_leave);
-    instance.mutexes.enter.set(instance.callbacks.tracked_enter);
+    instance.leave.set(instance.callbacks.tracked_leave);
+    instance.enter.set(instance.callbacks.tracked_enter);
 }
 
 /// Unless the program has put in others since.
 pub fn restore(instance: &Instance) {
     if instance.sqlite.mutexes().is_some_and(|found| found.xMutexAlloc == Some(instance.callbacks.mutex_alloc)) {
-        instance.sqlite.set_mutexes(&instance.mutexes.original.get());
+        instance.sqlite.set_mutexes(&instance.starting.get().methods);
     }
-    instance.mutexes.handles.replaced.take();
+    instance.decided.update(|decided| Decided { replaced: ptr::null_mut(), ..decided });
 }
 
 /// Wraps `xMutexEnter`. A connection's mutex, which is taken in every call, costs a comparison or two.
@@ -158,37 +103,35 @@ pub fn restore(instance: &Instance) {
 /// As for that.
 #[inline(always)]
 pub unsafe fn enter(instance: &Instance, mutex: *mut c_void) {
-    let mutexes = &instance.mutexes;
-    if mutex >= mutexes.handles.lowest.get() {
+    if mutex >= instance.decided.get().lowest {
         // The fence is no instruction. It keeps the two comparisons apart, which halves the cost.
         compiler_fence(SeqCst);
-        if mutex <= mutexes.handles.highest.get() {
+        if mutex <= instance.decided.get().highest {
             // SAFETY: SQLite's call, passed on.
             return unsafe { enter_watched(mutex, instance) };
         }
     }
     // SAFETY: as above.
-    unsafe { mutexes.enter.get()(mutex) }
+    unsafe { instance.enter.get()(mutex) }
 }
 
 #[cold]
 #[inline(never)]
 unsafe extern "C" fn enter_watched(mutex: *mut c_void, instance: &Instance) {
-    let mutexes = &instance.mutexes;
     // SAFETY: SQLite's call, passed on once.
-    let enter = || unsafe { mutexes.enter.get()(mutex) };
-    if mutex == mutexes.handles.replaced.get() {
+    let enter = || unsafe { instance.enter.get()(mutex) };
+    if mutex == instance.decided.get().replaced {
         let memory = memory_to_mirror(instance);
-        mutexes.malloc_mutex.enter();
+        instance.malloc_mutex.enter();
         if let Some(memory) = memory {
             status::mirror_memory(instance, memory);
         }
-    } else if mutex == mutexes.handles.pages.get() {
+    } else if mutex == instance.starting.get().pages {
         enter();
         status::mirror_pages(instance);
     } else {
         // We can't see how much it was asked to release. `sqalloc_sqlite3.c` has notified us already.
-        if mutex == mutexes.handles.idle_list.get() && instance.route.embedding.get() != Some(Embedding::Current) {
+        if mutex == instance.starting.get().idle_list && instance.route.embedding.get() != Some(Embedding::Current) {
             status::release_memory(instance, -1);
         }
         enter();
@@ -212,25 +155,27 @@ fn memory_to_mirror(instance: &Instance) -> Option<status::MemoryStatus> {
 /// As for that.
 #[inline(always)]
 pub unsafe fn leave(instance: &Instance, mutex: *mut c_void) {
-    let mutexes = &instance.mutexes;
     // SAFETY: SQLite's call, passed on.
     unsafe {
-        if mutex == mutexes.handles.replaced.get() { leave_memory(mutex, instance) } else { mutexes.leave.get()(mutex) }
+        if mutex == instance.decided.get().replaced {
+            leave_memory(mutex, instance)
+        } else {
+            instance.leave.get()(mutex)
+        }
     }
 }
 
 #[cold]
 #[inline(never)]
 unsafe extern "C" fn leave_memory(mutex: *mut c_void, instance: &Instance) {
-    let mutexes = &instance.mutexes;
-    if !mutexes.malloc_mutex.is_held() {
+    if !instance.malloc_mutex.is_held() {
         // SAFETY: SQLite's call, passed on. The program entered it before SQLite was initialized.
-        return unsafe { mutexes.own_leave.get()(mutex) };
+        return unsafe { (instance.starting.get().leave)(mutex) };
     }
     let resets = status::take_resets(instance);
     let [(in_use, _), ..] = instance.mirror.memory.get();
     let limits_need_attention = limits::need_attention(instance, in_use);
-    mutexes.malloc_mutex.leave();
+    instance.malloc_mutex.leave();
     if resets != 0 || limits_need_attention {
         pass_on_changes(instance, resets, in_use);
     }
@@ -251,7 +196,7 @@ fn pass_on_changes(instance: &Instance, resets: u8, mirrored_use: i64) {
 pub unsafe fn enter_tracked(instance: &Instance, mutex: *mut c_void) {
     if this_thread().reentered_mutex.get() != mutex {
         // SAFETY: SQLite's call, passed on.
-        unsafe { instance.mutexes.own_enter.get()(mutex) };
+        unsafe { (instance.starting.get().enter)(mutex) };
         connections::entered(instance, mutex);
     }
 }
@@ -264,26 +209,25 @@ pub unsafe fn leave_tracked(instance: &Instance, mutex: *mut c_void) {
     unsafe extern "C" fn slowly(mutex: *mut c_void, instance: &Instance) {
         connections::leaving(instance, mutex);
         // SAFETY: SQLite's call, passed on.
-        unsafe { instance.mutexes.own_leave.get()(mutex) }
+        unsafe { (instance.starting.get().leave)(mutex) }
     }
     let thread = this_thread();
     if thread.reentered_mutex.get() != mutex {
         let is_done = connections::try_leaving(thread, instance, mutex);
         // SAFETY: SQLite's call, passed on.
-        unsafe { if is_done { instance.mutexes.own_leave.get()(mutex) } else { slowly(mutex, instance) } }
+        unsafe { if is_done { (instance.starting.get().leave)(mutex) } else { slowly(mutex, instance) } }
     }
 }
 
 /// # Safety
 /// As for `xMutexTry`.
 pub unsafe fn try_enter(instance: &Instance, mutex: *mut c_void) -> c_int {
-    let mutexes = &instance.mutexes;
-    if mutex == mutexes.handles.replaced.get() {
-        return if mutexes.malloc_mutex.try_enter() { SQLITE_OK } else { SQLITE_BUSY };
+    if mutex == instance.decided.get().replaced {
+        return if instance.malloc_mutex.try_enter() { SQLITE_OK } else { SQLITE_BUSY };
     }
     // SAFETY: SQLite's call, passed on.
-    let result = mutexes.original.get().xMutexTry.map_or(SQLITE_OK, |try_enter| unsafe { try_enter(mutex) });
-    if result == SQLITE_OK && mutexes.enter.get() == instance.callbacks.tracked_enter {
+    let result = instance.starting.get().methods.xMutexTry.map_or(SQLITE_OK, |try_enter| unsafe { try_enter(mutex) });
+    if result == SQLITE_OK && instance.enter.get() == instance.callbacks.tracked_enter {
         connections::entered(instance, mutex);
     }
     result
@@ -294,11 +238,10 @@ pub unsafe fn try_enter(instance: &Instance, mutex: *mut c_void) -> c_int {
 /// # Safety
 /// As for those.
 pub unsafe fn check<const HELD: bool>(instance: &Instance, mutex: *mut c_void) -> c_int {
-    let mutexes = &instance.mutexes;
-    if mutex == mutexes.handles.replaced.get() {
-        return (mutexes.malloc_mutex.is_held() == HELD).into();
+    if mutex == instance.decided.get().replaced {
+        return (instance.malloc_mutex.is_held() == HELD).into();
     }
-    let MutexMethods { xMutexHeld: held, xMutexNotheld: not_held, .. } = mutexes.original.get();
+    let MutexMethods { xMutexHeld: held, xMutexNotheld: not_held, .. } = instance.starting.get().methods;
     // SAFETY: SQLite's call, passed on.
     if HELD { held } else { not_held }.map_or(1, |check| unsafe { check(mutex) })
 }
@@ -307,7 +250,7 @@ pub unsafe fn check<const HELD: bool>(instance: &Instance, mutex: *mut c_void) -
 /// As for `xMutexFree`.
 pub unsafe fn free(instance: &Instance, mutex: *mut c_void) {
     connections::freeing(instance, mutex);
-    if let Some(free) = instance.mutexes.original.get().xMutexFree {
+    if let Some(free) = instance.starting.get().methods.xMutexFree {
         // SAFETY: SQLite's call, passed on.
         unsafe { free(mutex) };
     }

@@ -1,8 +1,10 @@
 //! A SQLite that starts with an allocator of the program's, which may or may not be a wrapper of ours.
 
 use super::coverage::{self, Coverage};
-use super::instance::{Instance, Phase};
+use super::instance::Instance;
 use super::page_cache::CacheObstacle;
+use super::phase::History;
+use super::phase::Phase;
 use super::{limits, probe};
 use crate::alloc::LEDGER;
 use core::sync::atomic::Ordering::Relaxed;
@@ -15,9 +17,10 @@ const NOT_STARTED: &str = "the program wraps the allocator, and does not call it
 /// Whether its blocks come from us. SQLite is initializing on this thread.
 fn is_a_wrapper(instance: &Instance) -> bool {
     let blocks = || LEDGER.figures(Some(instance.domain)).blocks;
-    let before = blocks();
+    let (before, history) = (blocks(), instance.history.get());
+    instance.history.set(History { may_have_old_blocks: true, ..history });
     // SQLite's own mutexes show it, unless the blocks may be from an earlier start. Otherwise we have to ask for one.
-    if !instance.history.may_have_old_blocks.replace(true) && before > 0 {
+    if !history.may_have_old_blocks && before > 0 {
         return true;
     }
     let methods = instance.sqlite.allocator().unwrap_or_default();

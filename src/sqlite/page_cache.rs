@@ -131,7 +131,7 @@ fn obstacle(instance: &Instance, is_default: bool) -> Option<CacheObstacle> {
         CacheObstacle::Counts
     } else if wish == Some(PageCache::Sqlite) {
         CacheObstacle::Unwanted
-    } else if wish.is_none() && (instance.probed.status_table.get().is_none() || !instance.has_mutexes()) {
+    } else if wish.is_none() && (instance.status_table.get().is_none() || !instance.has_mutexes()) {
         CacheObstacle::NoFigures
     } else {
         return None;
@@ -144,7 +144,7 @@ fn obstacle(instance: &Instance, is_default: bool) -> Option<CacheObstacle> {
 
 /// For a copy that allocates from us, from `cache_init`.
 pub fn choose(instance: &Instance, original: PageCacheMethods) {
-    debug_assert_eq!(instance.phase(), super::instance::Phase::Decided);
+    debug_assert_eq!(instance.phase(), super::phase::Phase::Decided);
     if has_live_caches(instance) {
         return;
     }
@@ -154,9 +154,9 @@ pub fn choose(instance: &Instance, original: PageCacheMethods) {
     let is_reclaimable = instance.is_uncounted() && instance.is_permanent.load(Acquire);
 
     // Where SQLite's caches share one list, only its own `sqlite3_release_memory` can take their pages.
-    let is_lendable = is_default && is_reclaimable && !sqlite.manages_memory && instance.has_mutexes();
+    let is_evictable = is_default && is_reclaimable && !sqlite.manages_memory && instance.has_mutexes();
     let is_worth_wrapping = instance.is_uncounted() || settings.caps.soft > 0 || settings.names_connections();
-    let inner = WrappedMethods::new(&original, options.buffer_slot, is_lendable).filter(|_| is_worth_wrapping);
+    let inner = WrappedMethods::new(&original, options.buffer_slot, is_evictable).filter(|_| is_worth_wrapping);
     let mut table = hooked(instance, original);
     let mut kind = if is_default { CacheKind::Sqlite } else { CacheKind::Program };
     if obstacle.is_none() {

@@ -1,7 +1,8 @@
 //! The copies of SQLite that we know of. Reading the list takes no lock.
 
-use super::instance::{self, Instance, Phase};
+use super::instance::{self, Instance};
 use super::mutexes;
+use super::phase::Phase;
 use super::symbols::Sqlite;
 use crate::account::ledger::{DOMAINS, Domain};
 use crate::account::owners::table;
@@ -60,7 +61,6 @@ pub fn find(id: usize) -> Option<&'static Instance> {
     all().find(|instance| instance.phase() != Phase::Unloaded && instance.sqlite.id() == id)
 }
 
-#[cfg(feature = "interpose")]
 pub fn exported_by(module: Module) -> Option<&'static Instance> {
     find(module.symbol(super::symbols::MARKER)?)
 }
@@ -103,5 +103,5 @@ pub fn start_tracking() {
 
 /// In a forked child.
 pub fn forget_other_threads() {
-    all().for_each(|instance| instance.mutexes.malloc_mutex.forget_other_threads());
+    all().for_each(|instance| instance.malloc_mutex.forget_other_threads());
 }

@@ -2,26 +2,16 @@
 
 use super::instance::{Counting, Instance};
 use super::page_cache::CacheKind;
-use crate::account::ledger::{Limits, Mark, Status};
+use crate::account::ledger::{Limits, STATUS_CODES, Status};
 use crate::alloc::LEDGER;
-use crate::ffi::{
-    SQLITE_STATUS_MALLOC_COUNT, SQLITE_STATUS_MALLOC_SIZE, SQLITE_STATUS_MEMORY_USED, SQLITE_STATUS_PAGECACHE_OVERFLOW,
-    SQLITE_STATUS_PAGECACHE_SIZE,
-};
+use crate::ffi::{SQLITE_STATUS_PAGECACHE_OVERFLOW, SQLITE_STATUS_PAGECACHE_SIZE};
 use crate::pcache::counters;
 use crate::pcache::pool::reclaim;
 use core::cell::Cell;
 use core::ffi::c_int;
 
-/// The codes that the ledger answers.
-const MEMORY: [(c_int, Mark); 3] = [
-    (SQLITE_STATUS_MEMORY_USED, Mark::Bytes),
-    (SQLITE_STATUS_MALLOC_COUNT, Mark::Blocks),
-    (SQLITE_STATUS_MALLOC_SIZE, Mark::Request),
-];
-
-/// A value for each of those codes.
-pub type MemoryStatus = [Status; MEMORY.len()];
+/// A value for each code that the ledger answers.
+pub type MemoryStatus = [Status; STATUS_CODES.len()];
 
 /// What we last stored in its table, or saw of its limits.
 #[derive(Default)]
@@ -36,15 +26,14 @@ pub struct Mirror {
 
 #[inline]
 pub fn memory(instance: &Instance) -> MemoryStatus {
-    let figures = LEDGER.figures(Some(instance.domain));
-    [(figures.bytes, figures.peak_bytes), (figures.blocks, figures.peak_blocks), (0, figures.largest_request)]
+    LEDGER.figures(Some(instance.domain)).statuses()
 }
 
 /// Its malloc mutex is held.
 #[inline]
 pub fn mirror_memory(instance: &Instance, memory: MemoryStatus) {
-    let Some(table) = instance.probed.status_table.get() else { return };
-    for ((code, _), status) in MEMORY.into_iter().zip(memory) {
+    let Some(table) = instance.status_table.get() else { return };
+    for ((code, _), status) in STATUS_CODES.into_iter().zip(memory) {
         table.set(code, status);
     }
     instance.mirror.memory.set(memory);
@@ -54,19 +43,19 @@ pub fn mirror_memory(instance: &Instance, memory: MemoryStatus) {
 /// held.
 #[inline]
 pub fn take_resets(instance: &Instance) -> u8 {
-    let Some(table) = instance.probed.status_table.get() else { return 0 };
+    let Some(table) = instance.status_table.get() else { return 0 };
     let (shown, mut resets) = (instance.mirror.memory.get(), 0);
-    for (index, (code, _)) in MEMORY.into_iter().enumerate() {
+    for (index, (code, _)) in STATUS_CODES.into_iter().enumerate() {
         resets |= u8::from(table.get(code).1 as usize != shown[index].1 as usize) << index;
     }
     if resets != 0 {
-        instance.mirror.memory.set(MEMORY.map(|(code, _)| table.get(code)));
+        instance.mirror.memory.set(STATUS_CODES.map(|(code, _)| table.get(code)));
     }
     resets
 }
 
 pub fn reset(instance: &Instance, resets: u8) {
-    for (index, (_, mark)) in MEMORY.into_iter().enumerate() {
+    for (index, (_, mark)) in STATUS_CODES.into_iter().enumerate() {
         if resets >> index & 1 == 1 {
             LEDGER.reset(Some(instance.domain), mark);
         }
@@ -76,7 +65,7 @@ pub fn reset(instance: &Instance, resets: u8) {
 /// Adds what our page caches have done since the last call. SQLite still counts its scratch pages there, and keeps
 /// the high-water marks. The mutex of its page memory is held.
 pub fn mirror_pages(instance: &Instance) {
-    let (Some(table), CacheKind::Sqalloc) = (instance.probed.status_table.get(), instance.cache_kind.get()) else {
+    let (Some(table), CacheKind::Sqalloc) = (instance.status_table.get(), instance.cache_kind.get()) else {
         return;
     };
     let shown = &instance.mirror;

@@ -36,14 +36,12 @@ macro_rules! functions {
     ($($field:ident: $name:literal $parameters:tt $(-> $result:ty)? $(, linked($($exported:ident)?))?;)+) => {
         /// Those that a copy has.
         #[derive(Clone, Copy, Default)]
-        #[cfg_attr(not(feature = "interpose"), allow(dead_code))]
         pub struct Functions {
             $(pub $field: Option<unsafe extern "C" fn $parameters $(-> $result)?>,)+
         }
 
         /// All that we look for in a symbol table: three variables, and the functions.
-        #[cfg(feature = "interpose")]
-        pub const NAMES: [&str; 26] = ["sqlite3Apis", "sqlite3Config", "sqlite3Stat", $($name),+];
+        pub const NAMES: [&str; 28] = ["sqlite3Apis", "sqlite3Config", "sqlite3Stat", $($name),+];
 
         impl Functions {
             /// # Safety
@@ -78,8 +76,10 @@ functions! {
     initialize: "sqlite3_initialize" () -> c_int;
     libversion: "sqlite3_libversion" () -> *const c_char, linked();
     malloc: "sqlite3_malloc" (c_int) -> *mut c_void;
+    malloc64: "sqlite3_malloc64" (u64) -> *mut c_void;
     mutex_alloc: "sqlite3_mutex_alloc" (c_int) -> *mut c_void, linked();
     next_stmt: "sqlite3_next_stmt" (*mut c_void, *mut c_void) -> *mut c_void, linked();
+    realloc64: "sqlite3_realloc64" (*mut c_void, u64) -> *mut c_void;
     release_memory: "sqlite3_release_memory" (c_int) -> c_int, linked();
     shutdown: "sqlite3_shutdown" () -> c_int;
     soft_heap_limit64: "sqlite3_soft_heap_limit64" (i64) -> i64, linked(exported);
@@ -223,7 +223,6 @@ impl Sqlite {
 
     /// Runs `work` while no other thread can begin to initialize it. `None` if one may be in the middle of that, unless
     /// its count of blocks would show so. A module that we detected late may have started threads of its own.
-    #[cfg(feature = "interpose")]
     pub fn under_main_mutex<T>(&self, work: impl FnOnce() -> T) -> Option<T> {
         if !crate::os::thread::may_have_others() {
             return Some(work());

@@ -6,7 +6,7 @@
 
 mod custom;
 
-use crate::account::ledger::{self, Domain, Figures, Ledger, Limit, Limits, Mark, Status};
+use crate::account::ledger::{Domain, Figures, Ledger, Limit, Limits, Mark, STATUS_CODES, Status};
 use crate::alloc::{self, LEDGER, methods, pressure};
 use crate::ffi::{
     MAX_REQUEST, SQLITE_CONFIG_GETMALLOC, SQLITE_CONFIG_MALLOC, SQLITE_CONFIG_MEMSTATUS, SQLITE_ERROR, SQLITE_MISUSE,
@@ -215,9 +215,12 @@ pub unsafe fn msize(block: *mut c_void) -> u64 {
 }
 
 pub fn status(code: c_int, reset: c_int) -> Result<Status, c_int> {
-    // The other codes are about the page cache and the parser, which do not exist here.
-    let unused = (0..=SQLITE_STATUS_MALLOC_COUNT).contains(&code).then_some((0, 0));
-    ledger::status(code, reset != 0, figures).or(unused).ok_or(SQLITE_MISUSE)
+    match STATUS_CODES.into_iter().find(|&(known, _)| known == code) {
+        Some((_, mark)) => Ok(figures((reset != 0).then_some(mark)).statuses()[mark as usize]),
+        // The other codes are about the page cache and the parser, which do not exist here.
+        None if (0..=SQLITE_STATUS_MALLOC_COUNT).contains(&code) => Ok((0, 0)),
+        None => Err(SQLITE_MISUSE),
+    }
 }
 
 pub fn heap_limit(which: Limit, limit: i64) -> i64 {

@@ -7,14 +7,13 @@ use crate::api::{Owner, Statement, Stats, owning};
 use crate::os::process;
 use crate::sqlite::coverage;
 use crate::sqlite::printable::Printable;
-use core::sync::atomic::Ordering::Relaxed;
 
 /// Finding the heaviest owners looks at them all. With more than this many, not every write does so.
 const FEW_OWNERS: usize = 64;
 /// It then waits for the use to move by this much for each owner, or for this long.
 const MOVE_FOR_EACH: u64 = 1024;
 const LISTING_MILLIS: u64 = 100;
-/// A change of the totals has them listed at once, while a token bucket of rows to look at lasts. Each millisecond
+/// A change of the sums has them listed at once, while a token bucket of rows to look at lasts. Each millisecond
 /// adds to it.
 const ROWS_AT_MOST: u64 = 100_000;
 const ROWS_A_MILLISECOND: u64 = 50;
@@ -58,7 +57,7 @@ impl Collector {
     }
 
     pub fn record(&mut self, pid: u32, now: u64, stats: &Stats) -> &[u8] {
-        let includes_sql = refusal::INCLUDES_SQL.load(Relaxed);
+        let includes_sql = refusal::includes_sql();
         self.record.clear();
         self.record.pid = Number::new(pid.into());
         self.record.program = Padded::new(process::program());

@@ -2,7 +2,7 @@
 //!
 //! There is no thread and no timer. The allocator notifies us when a call has taken the ledger's lock, which a thread's
 //! calls do at least once for each half window that they move, and a page cache does after a transaction or a few
-//! misses. It also notifies us when the owners' totals change. The calling thread writes the record if it is stale.
+//! misses. It also notifies us when the owners' sums change. The calling thread writes the record if it is stale.
 //! The file is made by the first such call, or when a SQLite turns out to be beyond our reach, so a process that has no
 //! use for SQLite has none.
 
@@ -13,7 +13,7 @@ mod throttle;
 
 pub use record::limit_names;
 
-use crate::account::owners::totals::{self, TOTALS};
+use crate::account::owners::sums::{self, SUMS};
 use crate::alloc::hooks::{self, Event, HOOKS};
 use crate::alloc::{LEDGER, control};
 use crate::os::lock::{ForkLock, Lock};
@@ -26,9 +26,9 @@ use throttle::{Throttle, Trigger};
 
 struct State {
     writer: Lock<Writer>,
-    /// For the memory in use, and for the owners' totals.
+    /// For the memory in use, and for the owners' sums.
     use_trigger: Trigger<1>,
-    totals_trigger: Trigger<TOTALS>,
+    sums_trigger: Trigger<SUMS>,
 }
 
 struct Writer {
@@ -40,7 +40,7 @@ struct Writer {
 static STATE: State = State {
     writer: Lock::new(Writer { publisher: Publisher::NEW, throttle: Throttle::NEW, collector: Collector::NEW }),
     use_trigger: Trigger::new(),
-    totals_trigger: Trigger::new(),
+    sums_trigger: Trigger::new(),
 };
 
 /// Reads the variable. The settings are loaded by now, so a snapshot cannot come back to them.
@@ -56,7 +56,7 @@ pub fn start() {
         }
         HOOKS.notify.set(Some(on_event));
         // Another library's constructor may have used SQLite already.
-        if control::has_served() || coverage::each(|_| ()) > 0 {
+        if control::has_had_requests() || coverage::each(|_| ()) > 0 {
             on_event(Event::Charged);
         }
     });
@@ -81,7 +81,7 @@ pub fn leave_parents_file() {
 fn is_stale(event: Event) -> bool {
     match event {
         Event::Charged => STATE.use_trigger.is_due([LEDGER.estimate()], clock::coarse_millis),
-        Event::Changed => STATE.totals_trigger.is_due(totals::all(), clock::coarse_millis),
+        Event::Changed => STATE.sums_trigger.is_due(sums::all(), clock::coarse_millis),
         _ => true,
     }
 }
@@ -107,7 +107,7 @@ fn write(event: Event) {
     if !is_due {
         return;
     }
-    throttle.after_totals(now, totals::all(), event == Event::Changed, &STATE.totals_trigger);
+    throttle.after_sums(now, sums::all(), event == Event::Changed, &STATE.sums_trigger);
     let (used, stats) = (LEDGER.estimate(), api::stats());
     throttle.after_write(now, used, stats.peak as i64, &STATE.use_trigger);
     match event {

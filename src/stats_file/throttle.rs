@@ -5,11 +5,11 @@
 //! values comes to rest on its low side: a fall is still written, but a rise only if it goes higher than this
 //! period has seen. A new peak is always written, since a kill may follow.
 //!
-//! The owners' totals follow the same rule, with a bucket of their own. So a connection that has closed does
+//! The owners' sums follow the same rule, with a bucket of their own. So a connection that has closed does
 //! not stay in the file, unless it is one among hundreds.
 
 use crate::account::ledger::WINDOW;
-use crate::account::owners::totals::{TOTALS, Totals};
+use crate::account::owners::sums::{SUMS, Sums};
 use crate::os::sync::{AtomicI64, AtomicU64};
 use core::sync::atomic::Ordering::Relaxed;
 
@@ -17,12 +17,12 @@ const PERIOD_MILLIS: u64 = 100;
 /// The writes that each period adds to a bucket, and the most that it saves up.
 const REFILL: u64 = 20;
 const FULL: u64 = 500;
-/// The same for the totals, which change with each connection and most transactions.
-const TOTALS_REFILL: u64 = 2;
-const TOTALS_FULL: u64 = 1000;
+/// The same for the sums, which change with each connection and most transactions.
+const SUMS_REFILL: u64 = 2;
+const SUMS_FULL: u64 = 1000;
 /// When the bucket is empty, a change of less than the use divided by this is passed over.
 const COARSENESS: i64 = 32;
-const TOTALS_COARSENESS: i64 = 128;
+const SUMS_COARSENESS: i64 = 128;
 
 /// When the next write is due. Any thread may ask, without the writer's lock.
 pub struct Trigger<const COUNT: usize> {
@@ -58,35 +58,35 @@ pub struct Throttle {
     changes: u64,
     refusals: u64,
     highest: i64,
-    /// The same for the totals, whose highest are kept until their bucket is full again.
-    total_changes: u64,
-    highest_totals: Totals,
+    /// The same for the sums, whose highest are kept until their bucket is full again.
+    sum_changes: u64,
+    highest_sums: Sums,
 }
 
 impl Throttle {
     pub const NEW: Self =
-        Self { period_end: 0, changes: 0, refusals: 0, highest: 0, total_changes: 0, highest_totals: [0; _] };
+        Self { period_end: 0, changes: 0, refusals: 0, highest: 0, sum_changes: 0, highest_sums: [0; _] };
 
     fn refill(&mut self, now: u64) {
-        debug_assert!(self.changes <= FULL && self.refusals <= FULL && self.total_changes <= TOTALS_FULL);
+        debug_assert!(self.changes <= FULL && self.refusals <= FULL && self.sum_changes <= SUMS_FULL);
         let Some(overdue) = now.checked_sub(self.period_end) else { return };
         let periods = 1 + overdue / PERIOD_MILLIS;
         let [changes, refusals] = [self.changes, self.refusals].map(|spent| spent.saturating_sub(REFILL * periods));
-        let total_changes = self.total_changes.saturating_sub(TOTALS_REFILL * periods);
-        let highest_totals = if total_changes == 0 { [0; _] } else { self.highest_totals };
-        *self = Self { period_end: now + PERIOD_MILLIS, changes, refusals, highest: 0, total_changes, highest_totals };
+        let sum_changes = self.sum_changes.saturating_sub(SUMS_REFILL * periods);
+        let highest_sums = if sum_changes == 0 { [0; _] } else { self.highest_sums };
+        *self = Self { period_end: now + PERIOD_MILLIS, changes, refusals, highest: 0, sum_changes, highest_sums };
     }
 
-    /// Notes a write of these totals, and whether it was for their sake. Sets when the next is due.
-    pub fn after_totals(&mut self, now: u64, totals: Totals, is_for_them: bool, next: &Trigger<TOTALS>) {
+    /// Notes a write of these sums, and whether it was for their sake. Sets when the next is due.
+    pub fn after_sums(&mut self, now: u64, sums: Sums, is_for_them: bool, next: &Trigger<SUMS>) {
         self.refill(now);
-        self.total_changes = TOTALS_FULL.min(self.total_changes + u64::from(is_for_them));
-        for (index, total) in totals.into_iter().enumerate() {
-            let highest = self.highest_totals[index].max(total);
-            self.highest_totals[index] = highest;
-            next.set_range(index, total - total / TOTALS_COARSENESS, highest + highest / TOTALS_COARSENESS);
+        self.sum_changes = SUMS_FULL.min(self.sum_changes + u64::from(is_for_them));
+        for (index, sum) in sums.into_iter().enumerate() {
+            let highest = self.highest_sums[index].max(sum);
+            self.highest_sums[index] = highest;
+            next.set_range(index, sum - sum / SUMS_COARSENESS, highest + highest / SUMS_COARSENESS);
         }
-        next.set_deadline(if self.total_changes < TOTALS_FULL { 0 } else { self.period_end });
+        next.set_deadline(if self.sum_changes < SUMS_FULL { 0 } else { self.period_end });
     }
 
     pub fn admits_refusal(&mut self, now: u64) -> bool {
@@ -155,18 +155,18 @@ mod tests {
         let written = |opens: &mut dyn Iterator<Item = i64>| {
             let (mut throttle, trigger) = (Throttle::NEW, Trigger::new());
             let mut writes = 0;
-            for totals in opens.map(|open| [open, 0, 0]) {
-                if trigger.is_due(totals, || 1) {
-                    throttle.after_totals(1, totals, true, &trigger);
+            for sums in opens.map(|open| [open, 0, 0]) {
+                if trigger.is_due(sums, || 1) {
+                    throttle.after_sums(1, sums, true, &trigger);
                     writes += 1;
                 }
             }
             (writes, trigger.ranges[0][0].load(Relaxed))
         };
         let churn = || [2, 1].into_iter().cycle().take(100_000);
-        assert_eq!(written(&mut churn()), (TOTALS_FULL, 1));
-        assert_eq!(written(&mut churn().chain(2..=100)), (TOTALS_FULL + 98, 100));
-        assert_eq!(written(&mut churn().chain(2..=100).chain((0..100).rev())), (TOTALS_FULL + 198, 0));
+        assert_eq!(written(&mut churn()), (SUMS_FULL, 1));
+        assert_eq!(written(&mut churn().chain(2..=100)), (SUMS_FULL + 98, 100));
+        assert_eq!(written(&mut churn().chain(2..=100).chain((0..100).rev())), (SUMS_FULL + 198, 0));
     }
 
     #[test]

@@ -17,7 +17,7 @@ mod central;
 mod domain;
 mod limits;
 mod operations;
-mod status;
+
 pub mod sync;
 mod totals;
 
@@ -26,10 +26,18 @@ pub use central::Change;
 pub use domain::{DOMAINS, Domain};
 pub use limits::{Limit, Limits};
 pub use operations::Ledger;
-pub use status::{Status, status};
-pub use totals::{Figures, Mark};
 
+pub use totals::{Figures, Mark, Status};
+
+use crate::ffi::{SQLITE_STATUS_MALLOC_COUNT, SQLITE_STATUS_MALLOC_SIZE, SQLITE_STATUS_MEMORY_USED};
 use crate::os::lock::ForkLock;
+
+/// The codes of `sqlite3_status` that a ledger answers.
+pub const STATUS_CODES: [(core::ffi::c_int, Mark); 3] = [
+    (SQLITE_STATUS_MEMORY_USED, Mark::Bytes),
+    (SQLITE_STATUS_MALLOC_COUNT, Mark::Blocks),
+    (SQLITE_STATUS_MALLOC_SIZE, Mark::Request),
+];
 
 impl<C> Ledger<C> {
     pub const fn new() -> Self {

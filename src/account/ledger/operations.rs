@@ -105,7 +105,6 @@ impl<C> Ledger<C> {
     }
 
     /// For a SQLite that is gone. What it leaked stays in the figures of all, but is no part of the next one's.
-    #[cfg_attr(not(feature = "interpose"), allow(dead_code, reason = "only the C libraries hear of unloading"))]
     pub fn forget(&self, domain: Domain) {
         self.transact(None, |central| {
             central.recall_all();

@@ -22,6 +22,17 @@ pub struct Figures {
     pub was_asked: bool,
 }
 
+/// A current value and its high-water mark.
+pub type Status = (i64, i64);
+
+impl Figures {
+    /// In the order of the marks.
+    #[inline]
+    pub fn statuses(self) -> [Status; 3] {
+        [(self.bytes, self.peak_bytes), (self.blocks, self.peak_blocks), (0, self.largest_request)]
+    }
+}
+
 #[derive(Clone, Copy)]
 pub struct Totals {
     /// Bytes in use, plus `reserved`, plus every account's credit. It only grows while under `hard_limit`.

@@ -1,7 +1,7 @@
 //! What a connection's memory is, as SQLite last told us: its statements and its schema.
 
 use super::schedule::Schedule;
-use super::totals::{self, Total};
+use super::sums::{self, Sum};
 use crate::os::sync::AtomicI64;
 use core::cell::Cell;
 use core::ops::RangeInclusive;
@@ -10,7 +10,7 @@ use core::sync::atomic::Ordering::Relaxed;
 /// Stands for a figure that could not be had.
 pub const SQALLOC_UNKNOWN: i64 = -1;
 /// While a count is put off, it is considered again after this many calls.
-const CALLS_BETWEEN_LOOKS: u32 = 128;
+const CALLS_BETWEEN_CHECKS: u32 = 128;
 /// The last count is shown meanwhile, unless this much more could be hiding behind it.
 const MOST_UNCOUNTED: i64 = 256 << 10;
 
@@ -61,7 +61,7 @@ impl Census {
     pub fn set(&self, findings: Findings, unpaged: i64) -> bool {
         let Findings { statements, statement_bytes, schema_bytes } = findings;
         let is_news = findings != self.get(unpaged);
-        totals::add(Total::Statements, statements.max(0) - self.statements.swap(statements, Relaxed).max(0));
+        sums::add(Sum::Statements, statements.max(0) - self.statements.swap(statements, Relaxed).max(0));
         self.statement_bytes.store(statement_bytes, Relaxed);
         self.schema_bytes.store(schema_bytes, Relaxed);
         self.paid_by_others.store((statement_bytes.max(0) + schema_bytes.max(0) - unpaged).max(0), Relaxed);
@@ -132,7 +132,7 @@ impl Trigger {
         let schedule = self.schedule.get();
         match schedule.steady().filter(|steady| steady.contains(&level)) {
             Some(steady) => self.set(steady, u32::MAX),
-            None => self.set(schedule.steady_in_debt(), CALLS_BETWEEN_LOOKS),
+            None => self.set(schedule.steady_in_debt(), CALLS_BETWEEN_CHECKS),
         }
     }
 

@@ -4,7 +4,7 @@
 //! A thread that holds several connections' mutexes may be working for any of them, since coroutines take turns without
 //! a call that we could intercept. It then pays itself, and they are [`sharing`] its limit.
 
-use super::row::{Kind, Meter, Row};
+use super::row::{Meter, Row, RowKind};
 use super::{OWNERS, name, sharing, table};
 use crate::account::thread_state::{ThreadState, this_thread};
 use core::ptr;
@@ -49,7 +49,7 @@ pub fn threads_own() -> bool {
 /// Gives the thread a row. [`end_thread`] has to follow as it exits.
 pub fn start_thread() {
     let name = name::Text::format(format_args!("thread {}", OWNERS.threads.fetch_add(1, Relaxed) + 1));
-    this_thread().own_row.set(table::open(Kind::Thread, 0, &name));
+    this_thread().own_row.set(table::open(RowKind::Thread, 0, &name));
     choose_meter();
 }
 
@@ -197,7 +197,7 @@ pub fn enter_budget(new: Option<&'static Row>) -> Option<&'static Row> {
             old.add_on(budget_meter, 0);
         }
         budget_meter.id.store(new.map_or(0, Row::id), Relaxed);
-        budget_meter.make_it_look();
+        budget_meter.invalidate();
     }
     this_thread().budget.set(new);
     this_thread().meter.set(budget_meter);
@@ -213,7 +213,7 @@ pub fn hold_budget(row: &Row) {
 }
 
 pub fn release_budget(row: &Row) {
-    debug_assert!(row.kind.get() == Kind::Budget && row.holders.load(Relaxed) > 0);
+    debug_assert!(row.kind.get() == RowKind::Budget && row.holders.load(Relaxed) > 0);
     if row.holders.fetch_sub(1, AcqRel) == 1 {
         table::close(row);
     }

@@ -3,7 +3,7 @@
 use super::census::{Findings, SQALLOC_UNKNOWN};
 use super::current;
 use super::name::{self, Letter};
-use super::row::{Kind, Row};
+use super::row::{Row, RowKind};
 use super::table::{self, NOBODYS, OVERFLOW};
 use core::cmp::Reverse;
 use core::fmt;
@@ -65,13 +65,13 @@ impl OwnerKind {
         ["nobody", "connection", "thread", "budget", "others"][self as usize]
     }
 
-    pub(super) fn of(kind: Kind) -> Self {
+    pub(super) fn of(kind: RowKind) -> Self {
         match kind {
-            Kind::Nobody | Kind::Vacant => Self::Nobody,
-            Kind::Connection => Self::Connection,
-            Kind::Thread => Self::Thread,
-            Kind::Budget => Self::Budget,
-            Kind::Others => Self::Others,
+            RowKind::Nobody | RowKind::Vacant => Self::Nobody,
+            RowKind::Connection => Self::Connection,
+            RowKind::Thread => Self::Thread,
+            RowKind::Budget => Self::Budget,
+            RowKind::Others => Self::Others,
         }
     }
 }
@@ -145,7 +145,7 @@ impl fmt::Debug for Owner {
 
 fn in_use(row: &Row) -> u64 {
     let mut bytes = row.in_use();
-    if row.kind.get() == Kind::Budget && row.holders.load(Relaxed) > 0 {
+    if row.kind.get() == RowKind::Budget && row.holders.load(Relaxed) > 0 {
         bytes += table::budget_meters()
             .filter(|budget_meter| budget_meter.id() == row.id())
             .map(|budget_meter| budget_meter.balance())
@@ -191,10 +191,10 @@ pub fn each((mut all, mut all_pages): (u64, u64), mut visit: impl FnMut(u64, &dy
     for row in table::rows().chain(table::has_overflowed().then_some(&OVERFLOW)) {
         // A thread may have a row only for the meter that it brings to budgets, and a mutex may be no connection's.
         let is_real = match row.kind.get() {
-            Kind::Thread if row.refusals.load(Relaxed) > 0 => true,
-            Kind::Thread if current::threads_own() => row.peak.load(Relaxed) > 0,
-            Kind::Thread => row.in_use() > 0,
-            Kind::Connection => row.is_confirmed.load(Relaxed),
+            RowKind::Thread if row.refusals.load(Relaxed) > 0 => true,
+            RowKind::Thread if current::threads_own() => row.peak.load(Relaxed) > 0,
+            RowKind::Thread => row.in_use() > 0,
+            RowKind::Connection => row.is_confirmed.load(Relaxed),
             _ => true,
         };
         if is_real {

@@ -19,8 +19,8 @@ pub mod row;
 pub mod schedule;
 mod sharing;
 pub mod statements;
+pub mod sums;
 pub mod table;
-pub mod totals;
 
 use crate::os::lock::Lock;
 use crate::os::sync::AtomicI64;
@@ -39,13 +39,15 @@ struct Owners {
     /// Whether a connection was opened before tracking started, and whether one will close unnoticed.
     has_untracked: AtomicBool,
     has_uncounted: AtomicBool,
+    /// `SQALLOC_TRACE_SQL`.
+    includes_sql: AtomicBool,
     /// The limit of each connection, and of each thread that works for connections with no mutex.
     connection_limit: AtomicI64,
     /// The slots of the [`index`], after a word that counts them.
     index: AtomicPtr<usize>,
     table: Lock<table::Table>,
     last_refusal: Lock<Option<refusal::Refusal>>,
-    sums: [AtomicI64; totals::TOTALS],
+    sums: [AtomicI64; sums::SUMS],
     /// How many threads have been given a row, and the first of the rows that have ever been a thread's.
     threads: AtomicUsize,
     first_thread: AtomicU16,
@@ -60,6 +62,7 @@ static OWNERS: Owners = Owners {
     has_overflowed: AtomicBool::new(false),
     has_untracked: AtomicBool::new(false),
     has_uncounted: AtomicBool::new(false),
+    includes_sql: AtomicBool::new(false),
     connection_limit: AtomicI64::new(0),
     index: AtomicPtr::new(ptr::null_mut()),
     table: Lock::new(table::Table::NEW),

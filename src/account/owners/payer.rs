@@ -3,7 +3,7 @@
 //! The last part of a limit is a reserve. It lets an owner that has filled the rest read pages and run small
 //! statements. The last quarter of that is for [preparing a ROLLBACK](super::rollback_reserve).
 
-use super::row::{Kind, Meter, Row};
+use super::row::{Meter, Row, RowKind};
 use super::table::{self, NOBODY, OVERFLOW};
 use super::{current, sharing};
 use core::sync::atomic::Ordering::Relaxed;
@@ -56,7 +56,7 @@ impl Payer {
     /// 0 for none.
     #[inline]
     pub fn limit(self) -> i64 {
-        let is_unknown = self.row.kind.get() == Kind::Connection && !self.row.is_confirmed.load(Relaxed);
+        let is_unknown = self.row.kind.get() == RowKind::Connection && !self.row.is_confirmed.load(Relaxed);
         if is_unknown { 0 } else { self.row.whole_limit() }
     }
 
@@ -92,7 +92,7 @@ impl Payer {
         let is_its_thread = owner != NOBODY && owner == self.row.share.thread.load(Relaxed);
         if is_its_thread {
             self.add(bytes as i64);
-            credit(owner, bytes);
+            uncharge(owner, bytes);
         }
         is_its_thread
     }
@@ -146,14 +146,14 @@ fn reserve_of(limit: i64) -> i64 {
     (limit / RESERVE_SHARE).min(LARGEST_RESERVE)
 }
 
-/// Credits the owner of a block or page that is being freed, on any thread.
+/// Uncharges the owner of a block or page that is being freed, on any thread.
 #[inline]
-pub fn credit(id: u16, bytes: usize) {
+pub fn uncharge(id: u16, bytes: usize) {
     let Some(row) = table::row(id) else { return };
     match current::meter().filter(|meter| meter.id() == id) {
         Some(meter) if meter.try_subtract(bytes) => {}
         Some(meter) => row.add_on(meter, -(bytes as i64)),
-        None => table::credit(row, bytes as i64),
+        None => table::uncharge(row, bytes as i64),
     }
 }
 
@@ -163,7 +163,7 @@ mod tests {
 
     #[test]
     fn each_watermark_keeps_its_part_of_the_reserve() {
-        static BUDGET: Row = Row::new(3, Kind::Budget);
+        static BUDGET: Row = Row::new(3, RowKind::Budget);
         let payer = Payer { row: &BUDGET, meter: None };
         let watermarks = [Watermark::Growth, Watermark::Normal, Watermark::MostOfReserve, Watermark::Limit];
         for (limit, kept) in [(64 << 20, [1 << 20, 512 << 10, 128 << 10, 0]), (8000, [2000, 1000, 250, 0])] {

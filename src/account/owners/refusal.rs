@@ -7,7 +7,7 @@ use super::row::Row;
 use super::table::{self, NOBODYS};
 use crate::os::lock::ForkLock;
 use core::fmt;
-use core::sync::atomic::AtomicBool;
+
 use core::sync::atomic::Ordering::Relaxed;
 use std::time::{SystemTime, UNIX_EPOCH};
 
@@ -47,7 +47,13 @@ pub struct Refusal {
     pub sql: [Letter; 256],
 }
 
-pub static INCLUDES_SQL: AtomicBool = AtomicBool::new(false);
+pub fn includes_sql() -> bool {
+    OWNERS.includes_sql.load(Relaxed)
+}
+
+pub fn set_includes_sql(includes_sql: bool) {
+    OWNERS.includes_sql.store(includes_sql, Relaxed);
+}
 
 impl Cause {
     /// The word that the reports use.
@@ -106,7 +112,7 @@ pub fn note(owner: Option<&Row>, request: usize, cause: Cause, limit: i64, sql: 
         cause,
         owner_kind: OwnerKind::of(owner.kind.get()),
         owner: table::name_of(owner).to_array(),
-        sql: if INCLUDES_SQL.load(Relaxed) { sql().to_array() } else { [0; _] },
+        sql: if includes_sql() { sql().to_array() } else { [0; _] },
     };
     *OWNERS.last_refusal.lock() = Some(refusal);
 }

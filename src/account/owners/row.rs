@@ -26,7 +26,7 @@ const DRIFT: i64 = 16 << 10;
 
 #[derive(Clone, Copy, PartialEq)]
 #[repr(u8)]
-pub enum Kind {
+pub enum RowKind {
     Nobody,
     Connection,
     Thread,
@@ -39,7 +39,7 @@ pub enum Kind {
 #[repr(C)]
 pub struct Meter {
     balance: AtomicI64,
-    /// Beyond these, the balance needs a look at the row: it may be a new peak, or too much.
+    /// Beyond these, the row has to be checked: it may be a new peak, or too much.
     ceiling: AtomicI64,
     floor: AtomicI64,
     /// Whose it is; 0 while it is not in use.
@@ -57,7 +57,7 @@ pub struct Row {
     pub depth: AtomicU32,
     /// Whether it is known to be a connection, and not some other user of a mutex; or a thread that has opened one.
     pub is_confirmed: AtomicBool,
-    pub kind: EnumCell<Kind>,
+    pub kind: EnumCell<RowKind>,
     shared: AtomicI64,
     /// In bytes; 0 for none.
     pub limit: AtomicI64,
@@ -142,36 +142,36 @@ impl Meter {
         self.balance.load(Relaxed)
     }
 
-    /// Returns false, with nothing changed, if that needs a look at the row.
+    /// Returns false, with nothing changed, if the row has to be checked.
     #[inline(always)]
     pub fn try_add(&self, bytes: usize) -> bool {
         let balance = self.balance() + bytes as i64;
-        let is_plain = balance <= self.ceiling.load(Relaxed);
-        if is_plain {
+        let is_in_range = balance <= self.ceiling.load(Relaxed);
+        if is_in_range {
             self.balance.store(balance, Relaxed);
         }
-        is_plain
+        is_in_range
     }
 
     /// As [`try_add`](Self::try_add).
     #[inline(always)]
     pub fn try_subtract(&self, bytes: usize) -> bool {
         let balance = self.balance() - bytes as i64;
-        let is_plain = balance >= self.floor.load(Relaxed);
-        if is_plain {
+        let is_in_range = balance >= self.floor.load(Relaxed);
+        if is_in_range {
             self.balance.store(balance, Relaxed);
         }
-        is_plain
+        is_in_range
     }
 
-    /// Any thread may call it.
-    pub fn make_it_look(&self) {
+    /// Sends its next charge to the slow path, which checks the row. Any thread may call it.
+    pub fn invalidate(&self) {
         self.ceiling.store(i64::MIN, Relaxed);
     }
 }
 
 impl Row {
-    pub const fn new(id: u16, kind: Kind) -> Self {
+    pub const fn new(id: u16, kind: RowKind) -> Self {
         Self {
             meter: Meter::new(id),
             kind: EnumCell::new(kind),
@@ -185,9 +185,9 @@ impl Row {
     }
 
     /// For a vacant row, which has no bytes.
-    pub(super) fn reopen(&self, kind: Kind, limit: i64) {
+    pub(super) fn reopen(&self, kind: RowKind, limit: i64) {
         self.shared.store(OPEN, Relaxed);
-        self.meter.make_it_look();
+        self.meter.invalidate();
         self.is_confirmed.store(false, Relaxed);
         self.may_share_cache.store(false, Relaxed);
         self.trigger.set_at_once();
@@ -220,7 +220,7 @@ impl Row {
         if sharers == 0 && !self.shares.has_had_any.load(Relaxed) || limit == 0 {
             return limit;
         }
-        let is_one_itself = sharers == 0 || self.kind.get() == Kind::Connection || self.is_confirmed.load(Relaxed);
+        let is_one_itself = sharers == 0 || self.kind.get() == RowKind::Connection || self.is_confirmed.load(Relaxed);
         let whole = limit.saturating_mul(i64::from(sharers) + i64::from(is_one_itself));
         whole.saturating_add(self.shares.bytes()).min(LARGEST_LIMIT)
     }
@@ -297,7 +297,7 @@ mod tests {
 
     #[test]
     fn a_meter_runs_up_to_the_peak_or_the_threshold() {
-        let row = Row::new(3, Kind::Connection);
+        let row = Row::new(3, RowKind::Connection);
         row.add_on(&row.meter, 1000);
         row.refresh(Some(&row.meter), i64::MAX);
         assert!(row.meter.try_subtract(400) && !row.meter.try_add(401) && row.meter.try_add(100));
@@ -308,7 +308,7 @@ mod tests {
 
     #[test]
     fn only_the_last_free_of_a_closed_owner_ends_its_row() {
-        let row = Row::new(3, Kind::Connection);
+        let row = Row::new(3, RowKind::Connection);
         row.add_on(&row.meter, 100);
         assert!(!row.add_shared(-100) && !row.add_shared(30));
         assert!(!row.close() && !row.is_open() && row.in_use() == 30);

@@ -26,7 +26,7 @@ pub fn enter(connection: &Row, thread: &Row) {
         thread.shares.left.fetch_sub(connection.share.left.swap(0, Relaxed), Relaxed);
     }
     // What the thread pays from now on may turn out to be this one's.
-    connection.meter.make_it_look();
+    connection.meter.invalidate();
 }
 
 /// For a connection that this thread has entered so, and now leaves.
@@ -40,7 +40,7 @@ pub fn leave(connection: &Row) {
     thread.shares.left.fetch_add(left, Relaxed);
     thread.shares.moved.fetch_min(in_use, Relaxed);
     thread.sharers.fetch_sub(1, Relaxed);
-    thread.meter.make_it_look();
+    thread.meter.invalidate();
 }
 
 /// For an owner that has ended.
@@ -62,7 +62,7 @@ fn detach(connection: &Row) -> Option<(&'static Row, i64)> {
     OWNERS.sharers.fetch_sub(1, Relaxed);
     thread.sharers.fetch_sub(connection.share.is_entered.swap(false, Relaxed).into(), Relaxed);
     thread.shares.left.fetch_sub(left, Relaxed);
-    thread.meter.make_it_look();
+    thread.meter.invalidate();
     Some((thread, left))
 }
 

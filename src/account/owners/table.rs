@@ -3,7 +3,7 @@
 use super::OWNERS;
 use super::listing::{Owner, OwnerKind};
 use super::name::{self, Text};
-use super::row::{Kind, LARGEST_LIMIT, Meter, Row};
+use super::row::{LARGEST_LIMIT, Meter, Row, RowKind};
 use crate::os::lock::ForkLock;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
@@ -35,14 +35,14 @@ impl Table {
 
     fn shown_name(&mut self, row: &Row) -> Text {
         let name = *self.name(row);
-        let is_unnamed = name.is_empty() && row.kind.get() == Kind::Connection;
+        let is_unnamed = name.is_empty() && row.kind.get() == RowKind::Connection;
         if is_unnamed { Text::format(format_args!("connection {}", row.id())) } else { name }
     }
 }
 
-pub static NOBODYS: Row = Row::new(NOBODY, Kind::Nobody);
+pub static NOBODYS: Row = Row::new(NOBODY, RowKind::Nobody);
 /// For all who found no row of their own.
-pub static OVERFLOW: Row = Row::new(OTHERS, Kind::Others);
+pub static OVERFLOW: Row = Row::new(OTHERS, RowKind::Others);
 
 pub fn fork_lock() -> &'static dyn ForkLock {
     &OWNERS.table
@@ -85,9 +85,9 @@ pub fn as_limit(bytes: Option<u64>) -> i64 {
 /// Returns the prior limit.
 pub fn set_connection_limit(limit: i64) -> i64 {
     let _no_row_opens = OWNERS.table.lock();
-    for row in rows().filter(|row| matches!(row.kind.get(), Kind::Connection | Kind::Thread)) {
+    for row in rows().filter(|row| matches!(row.kind.get(), RowKind::Connection | RowKind::Thread)) {
         row.limit.store(limit, Relaxed);
-        row.meter.make_it_look();
+        row.meter.invalidate();
     }
     OWNERS.connection_limit.swap(limit, Relaxed)
 }
@@ -101,7 +101,7 @@ pub fn row(id: u16) -> Option<&'static Row> {
 
 /// The ordinary rows that are in use.
 pub fn rows() -> impl Iterator<Item = &'static Row> {
-    OWNERS.rows.iter().filter(|row| row.kind.get() != Kind::Vacant)
+    OWNERS.rows.iter().filter(|row| row.kind.get() != RowKind::Vacant)
 }
 
 /// The meters that threads bring to budgets.
@@ -112,17 +112,17 @@ pub fn budget_meters() -> impl Iterator<Item = &'static Meter> {
 }
 
 /// A row for a new owner. One that is no budget gets the connection limit. `None` if there is no room.
-pub fn open(kind: Kind, limit: i64, name: &Text) -> Option<&'static Row> {
+pub fn open(kind: RowKind, limit: i64, name: &Text) -> Option<&'static Row> {
     let mut table = OWNERS.table.lock();
     let Some(new) = row(table.first_vacant).or_else(make_row) else {
-        OWNERS.has_overflowed.fetch_or(kind != Kind::Budget, Relaxed);
+        OWNERS.has_overflowed.fetch_or(kind != RowKind::Budget, Relaxed);
         return None;
     };
     table.first_vacant = new.next_vacant.swap(0, Relaxed);
-    debug_assert!(new.kind.get() == Kind::Vacant);
+    debug_assert!(new.kind.get() == RowKind::Vacant);
     *table.name(new) = *name;
-    new.reopen(kind, if kind == Kind::Budget { limit } else { connection_limit() });
-    if kind == Kind::Thread && !new.is_listed_as_thread.swap(true, Relaxed) {
+    new.reopen(kind, if kind == RowKind::Budget { limit } else { connection_limit() });
+    if kind == RowKind::Thread && !new.is_listed_as_thread.swap(true, Relaxed) {
         new.next_thread.store(OWNERS.first_thread.load(Relaxed), Relaxed);
         OWNERS.first_thread.store(new.id(), Release);
     }
@@ -133,7 +133,7 @@ pub fn open(kind: Kind, limit: i64, name: &Text) -> Option<&'static Row> {
 fn make_row() -> Option<&'static Row> {
     let id = u16::try_from(FIRST + OWNERS.rows.len()).ok()?;
     // SAFETY: the lock is held.
-    unsafe { OWNERS.rows.push(Row::new(id, Kind::Vacant)) }
+    unsafe { OWNERS.rows.push(Row::new(id, RowKind::Vacant)) }
 }
 
 /// For an owner that has ended. Its row stays until its last block is freed.
@@ -144,7 +144,7 @@ pub fn close(row: &Row) {
 }
 
 /// For a block or page that was freed by a thread without a meter of its owner's.
-pub fn credit(row: &Row, bytes: i64) {
+pub fn uncharge(row: &Row, bytes: i64) {
     if row.add_shared(-bytes) {
         vacate(row);
     }
@@ -153,14 +153,14 @@ pub fn credit(row: &Row, bytes: i64) {
 fn vacate(row: &Row) {
     let mut table = OWNERS.table.lock();
     let (kind, peak) = (row.kind.get(), row.peak.load(Relaxed) as u64);
-    debug_assert!(kind != Kind::Vacant && !row.is_open());
+    debug_assert!(kind != RowKind::Vacant && !row.is_open());
     let lightest = (0..ENDED).min_by_key(|&index| table.ended[index].peak).unwrap_or(0);
-    if peak > table.ended[lightest].peak && (kind != Kind::Connection || row.is_confirmed.load(Relaxed)) {
+    if peak > table.ended[lightest].peak && (kind != RowKind::Connection || row.is_confirmed.load(Relaxed)) {
         let (name, kind) = (table.shown_name(row).to_array(), OwnerKind::of(kind));
         let (refusals, limit) = (row.refusals.load(Relaxed), row.limit.load(Relaxed) as u64);
         table.ended[lightest] = Owner { name, kind, peak, refusals, limit, ..Owner::NONE };
     }
-    row.kind.set(Kind::Vacant);
+    row.kind.set(RowKind::Vacant);
     row.next_vacant.store(table.first_vacant, Relaxed);
     table.first_vacant = row.id();
 }
@@ -172,8 +172,8 @@ pub fn ended() -> impl Iterator<Item = Owner> {
 
 pub fn name_of(row: &Row) -> Text {
     match row.kind.get() {
-        Kind::Nobody => Text::from_start(b"(nobody)"),
-        Kind::Others => Text::from_start(b"(others)"),
+        RowKind::Nobody => Text::from_start(b"(nobody)"),
+        RowKind::Others => Text::from_start(b"(others)"),
         _ => OWNERS.table.lock().shown_name(row),
     }
 }

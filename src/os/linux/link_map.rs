@@ -34,12 +34,10 @@ pub fn modules() -> impl Iterator<Item = Module> {
     core::iter::once(program(first)).chain(links.map(|(index, link)| library(index, link)))
 }
 
-#[cfg(feature = "interpose")]
 fn fingerprint(dynamic: usize, path: &core::ffi::CStr) -> u64 {
     path.to_bytes().iter().fold(dynamic as u64, |sum, &byte| sum.wrapping_mul(131).wrapping_add(byte.into()))
 }
 
-#[cfg(feature = "interpose")]
 impl Module {
     /// Tells it from the other modules, and from another file that was loaded in its place.
     pub fn fingerprint(self) -> u64 {
@@ -51,7 +49,6 @@ impl Module {
 ///
 /// # Safety
 /// `dlopen` returned the handle, and it stays open meanwhile.
-#[cfg(feature = "interpose")]
 pub unsafe fn fingerprint_of(handle: *mut core::ffi::c_void) -> Option<u64> {
     // The libc crate has these only for glibc.
     const RTLD_DI_LINKMAP: c_int = 2;

@@ -35,7 +35,6 @@ pub fn note_fork() {
 }
 
 /// For when a module was loaded, which the loader can't do without that lock.
-#[cfg(feature = "interpose")]
 #[inline(always)]
 pub fn note_load() {
     WALKS.may_deadlock.store(false, Relaxed);
@@ -80,7 +79,6 @@ pub fn module_at(address: usize) -> Option<Module> {
 }
 
 /// A number that changes whenever a module is loaded or unloaded.
-#[cfg(feature = "interpose")]
 pub fn generation() -> u64 {
     if WALKS.may_deadlock.load(Relaxed) {
         let mix = |sum: u64, module: Module| sum.wrapping_mul(31).wrapping_add(module.bias as u64);
@@ -96,7 +94,6 @@ pub fn generation() -> u64 {
 
 /// How many modules, from the first, are fully relocated; and the generation at which that held. The
 /// loader lists a module before it is.
-#[cfg(feature = "interpose")]
 pub fn finished_modules() -> (usize, u64) {
     loop {
         let (before, mut count) = (generation(), 0);
@@ -124,7 +121,6 @@ pub fn pin(module: Module) {
 }
 
 /// Finds the first module that is wanted, and runs `work` on it while no other thread can unload it. Returns its place.
-#[cfg(feature = "interpose")]
 pub fn with_held(is_wanted: impl Fn(Module) -> bool, work: impl Fn(Module)) -> Option<usize> {
     let mut path = crate::text::Text::<1024>::EMPTY;
     let Module { index, bias, .. } = walk(&mut |module| {
@@ -145,14 +141,12 @@ pub fn with_held(is_wanted: impl Fn(Module) -> bool, work: impl Fn(Module)) -> O
 }
 
 /// Finds a symbol as the loader would for this library. The module that has it then stays loaded.
-#[cfg(feature = "interpose")]
 pub fn global_symbol(name: &CStr) -> Option<usize> {
     // SAFETY: `name` is a C string.
     checked(unsafe { libc::dlsym(libc::RTLD_DEFAULT, name.as_ptr()) }).map(|found| found.addr().get())
 }
 
 /// Finds the definition that comes after this library's, in the order in which the loader searches.
-#[cfg(feature = "interpose")]
 pub fn next_symbol(name: &CStr) -> Option<usize> {
     // SAFETY: `name` is a C string.
     checked(unsafe { libc::dlsym(libc::RTLD_NEXT, name.as_ptr()) }).map(|found| found.addr().get())

@@ -4,19 +4,16 @@
 #[cfg_attr(target_arch = "aarch64", path = "aarch64.rs")]
 mod arch;
 mod cgroup;
-#[cfg_attr(not(feature = "interpose"), allow(dead_code))]
 mod elf;
 #[allow(dead_code, reason = "the launcher and the C libraries each use a part")]
 mod elf_file;
 pub mod environment;
 mod link_map;
 pub mod loader;
-#[cfg(feature = "interpose")]
 mod lookups;
 pub mod memory;
 mod module_file;
 pub mod process;
-#[cfg(feature = "interpose")]
 mod rebind;
 pub mod stats_file;
 pub mod stderr;

@@ -59,7 +59,6 @@ impl Module {
     }
 
     /// The addresses of a symbol of its file. `None` unless they are in one segment, of code for a function.
-    #[cfg(feature = "interpose")]
     pub fn place_of(self, symbol: &super::elf_file::Symbol) -> Option<Range<usize>> {
         let start = self.bias.wrapping_add(symbol.value as usize);
         let place = start..start.checked_add(symbol.size as usize)?;

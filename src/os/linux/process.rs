@@ -50,7 +50,6 @@ pub(super) fn program_paths() -> [Option<&'static CStr>; 3] {
 }
 
 /// `None` where /proc does not tell.
-#[cfg(feature = "interpose")]
 #[allow(clippy::unnecessary_cast, reason = "the count of links has 32 bits on aarch64")]
 pub fn thread_count() -> Option<u64> {
     let status = sys::stat(c"/proc/self/task")?;

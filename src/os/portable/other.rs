@@ -8,13 +8,13 @@ use std::io::Write;
 
 type OnExit = unsafe extern "C" fn(*mut c_void);
 
-struct Armed(Cell<Option<(OnExit, *mut c_void)>>);
+struct Armed(Cell<Option<OnExit>>);
 
 impl Drop for Armed {
     fn drop(&mut self) {
-        let Some((on_exit, argument)) = self.0.get() else { return };
+        let Some(on_exit) = self.0.get() else { return };
         // SAFETY: the call that the hook was armed for.
-        unsafe { on_exit(argument) }
+        unsafe { on_exit(ptr::null_mut()) }
     }
 }
 
@@ -32,8 +32,8 @@ impl ExitHook {
     }
 
     /// Returns false if the thread is already past its destructors.
-    pub fn arm(&self, argument: *mut c_void) -> bool {
-        ARMED.try_with(|armed| armed.0.set(Some((self.0, argument)))).is_ok()
+    pub fn arm(&self) -> bool {
+        ARMED.try_with(|armed| armed.0.set(Some(self.0))).is_ok()
     }
 }
 

@@ -76,9 +76,9 @@ impl ExitHook {
     }
 
     /// Returns false if Windows has no memory for it.
-    pub fn arm(&self, argument: *mut c_void) -> bool {
+    pub fn arm(&self) -> bool {
         // SAFETY: the slot is never freed.
-        keeping_last_error(|| unsafe { TlsSetValue(self.slot, argument) }) != 0
+        keeping_last_error(|| unsafe { TlsSetValue(self.slot, core::ptr::dangling()) }) != 0
     }
 }
 

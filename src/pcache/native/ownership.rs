@@ -3,8 +3,8 @@
 use super::page::Page;
 use crate::account::owners::payer::{self, Payer, Watermark};
 use crate::account::owners::row::Row;
+use crate::account::owners::sums::{self, Sum};
 use crate::account::owners::table;
-use crate::account::owners::totals::{self, Total};
 use crate::alloc::hooks::{self, Event};
 use crate::alloc::{AllocFlags, reclaim};
 use core::sync::atomic::Ordering::Relaxed;
@@ -46,7 +46,7 @@ impl PageCost {
     pub fn refund(self, owner: u16, pages: usize) {
         if let Some(row) = table::row(owner) {
             self.count(row, -(pages as i64));
-            payer::credit(owner, pages * self.bytes);
+            payer::uncharge(owner, pages * self.bytes);
         }
     }
 
@@ -109,7 +109,7 @@ impl PublishedPins {
 
 fn add_pinned(row: &Row, bytes: i64) {
     row.pinned_bytes.fetch_add(bytes, Relaxed);
-    totals::add(Total::PinnedBytes, bytes);
+    sums::add(Sum::PinnedBytes, bytes);
 }
 
 impl Drop for PublishedPins {

@@ -5,7 +5,7 @@
 
 use super::member::{Member, MemberRef};
 use super::{POOL, quota, registry};
-use crate::account::owners::row::{Kind, Row};
+use crate::account::owners::row::{Row, RowKind};
 use crate::account::owners::table;
 use crate::alloc::LEDGER;
 use crate::os::lock::ForkLock;
@@ -49,7 +49,7 @@ impl Member {
     fn abandon(&self, entry: &registry::Entry) {
         // How many of them are still charged is not known then, and no more may be written off than are.
         let bytes = if entry.is_emptying.load(Relaxed) { 0 } else { entry.quota.held() };
-        let budget = table::row(entry.sole_owner()).filter(|row| row.kind.get() == Kind::Budget && row.is_open());
+        let budget = table::row(entry.sole_owner()).filter(|row| row.kind.get() == RowKind::Budget && row.is_open());
         // One byte stays, so that the row is not reused while these pages name it.
         let budget = budget.map(|row| (row, (row.in_use().min(bytes as i64) - 1).max(0)));
         let write_off = WriteOff { bytes, budget };

@@ -133,7 +133,7 @@ impl Request {
     /// Returns the user's answer, unless the cache has gone idle or `waits` have run out.
     fn ask(self, member: MemberRef, waits: &mut u32) -> Option<usize> {
         let is_posted = self.post(member);
-        let mut idle_looks = 0;
+        let mut idle_polls = 0;
         while *waits < MOST_WAITS {
             *waits += 1;
             if *waits > SPINS {
@@ -145,8 +145,8 @@ impl Request {
             if is_posted && let Some(answer) = unsafe { member.mailbox.answer() } {
                 return Some(answer);
             }
-            idle_looks = if member.lock.is_busy() { 0 } else { idle_looks + 1 };
-            if idle_looks >= 4 && (!is_posted || member.mailbox.withdraw()) {
+            idle_polls = if member.lock.is_busy() { 0 } else { idle_polls + 1 };
+            if idle_polls >= 4 && (!is_posted || member.mailbox.withdraw()) {
                 return None;
             }
         }

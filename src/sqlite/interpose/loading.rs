@@ -12,7 +12,8 @@ use crate::os::loader::{self, Module};
 use crate::os::lock;
 use crate::settings::{self, Accounting, PageCache};
 use crate::sqlite::coverage::{self, Coverage};
-use crate::sqlite::instance::{Attachment, Instance, Phase};
+use crate::sqlite::instance::{Attachment, Instance};
+use crate::sqlite::phase::Phase;
 use crate::sqlite::symbols::{self, Sqlite};
 use crate::sqlite::{attach, inventory, lifecycle, limits, registry};
 use core::ffi::CStr;
@@ -25,7 +26,7 @@ pub fn bindings() -> u32 {
 
 /// Serves a SQLite that is hidden in the module. If one there can't be served, notes that no limit reaches it. Unless
 /// the module or the program `is_starting`, another thread may have looked into it already.
-pub(super) fn look_into(module: Module, is_starting: bool) {
+pub(super) fn inspect(module: Module, is_starting: bool) {
     let is_suspect =
         if symbols::is_in(module) { symbols::lacks_limits(module) } else { inventory::may_hide_sqlite(module) };
     // Only past this point is libc sure to be ready.
@@ -105,7 +106,7 @@ pub fn module_starts(module: Module) {
         // SAFETY: a module is relocated before its `_init` runs.
         registry::exclusively(|| unsafe { scope.bind(module, Imports::All) });
     }
-    look_into(module, true);
+    inspect(module, true);
 }
 
 #[inline(never)]

@@ -14,7 +14,7 @@ mod hidden;
 pub mod loading;
 mod others;
 mod restart;
-pub(super) mod shortcuts;
+mod shortcuts;
 pub mod unannounced;
 mod wrappers;
 

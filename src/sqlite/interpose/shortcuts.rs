@@ -9,31 +9,18 @@ use super::wrappers::instance;
 use crate::account::ledger::Domain;
 use crate::alloc::{self, methods::for_domain};
 use crate::heap::block::Block;
-use crate::os::loader::Module;
-use crate::sqlite::instance::{Instance, Phase};
-use crate::sqlite::symbols::function_at;
+
+use crate::sqlite::instance::Instance;
+use crate::sqlite::phase::Phase;
+use crate::sqlite::symbols::Functions;
 use core::ffi::{CStr, c_int, c_void};
 use core::sync::atomic::Ordering::{Acquire, Release};
 
 pub const NAMES: [&CStr; 5] =
     [c"sqlite3_malloc", c"sqlite3_malloc64", c"sqlite3_realloc", c"sqlite3_realloc64", c"sqlite3_free"];
 
-/// Its own `sqlite3_malloc64`, `sqlite3_realloc64` and `sqlite3_free`. Only a copy that calls its own functions through
-/// imports has these set, and so gets shortcuts, because in another we would not detect a wrapper of our methods.
-#[derive(Clone, Copy)]
-pub struct Originals {
-    malloc: unsafe extern "C" fn(u64) -> *mut c_void,
-    realloc: unsafe extern "C" fn(*mut c_void, u64) -> *mut c_void,
-    free: unsafe extern "C" fn(*mut c_void),
-}
-
-pub fn originals(module: Module) -> Option<Originals> {
-    let (malloc, realloc, free) = (module.symbol(NAMES[1])?, module.symbol(NAMES[3])?, module.symbol(NAMES[4])?);
-    // SAFETY: the fields have the types that sqlite3.h gives these names.
-    Some(unsafe { Originals { malloc: function_at(malloc), realloc: function_at(realloc), free: function_at(free) } })
-}
-
-/// In the order of [`NAMES`].
+/// In the order of [`NAMES`]. Only a copy that calls its own functions through imports has them, because in another we
+/// would not detect a wrapper of our methods.
 pub fn of(instance: &Instance) -> Option<[*const (); NAMES.len()]> {
     fn addresses<const DOMAIN: usize>() -> [*const (); NAMES.len()] {
         [
@@ -44,7 +31,7 @@ pub fn of(instance: &Instance) -> Option<[*const (); NAMES.len()]> {
             free::<DOMAIN> as _,
         ]
     }
-    instance.route.originals.get().map(|_| for_domain!(addresses, instance.domain))
+    instance.route.has_shortcuts.get().then(|| for_domain!(addresses, instance.domain))
 }
 
 #[inline(always)]
@@ -55,7 +42,9 @@ fn is_allowed(instance: &Instance, size: u64) -> bool {
 /// Makes the call to SQLite's own function, and learns from its success.
 #[inline(never)]
 unsafe extern "C" fn through_sqlite(block: *mut c_void, size: u64, instance: &Instance) -> *mut c_void {
-    let Some(Originals { malloc, realloc, .. }) = instance.route.originals.get() else { return core::ptr::null_mut() };
+    let Functions { malloc64: Some(malloc), realloc64: Some(realloc), .. } = instance.sqlite.functions else {
+        return core::ptr::null_mut();
+    };
     // SAFETY: the caller's call, passed on.
     let result = unsafe { if block.is_null() { malloc(size) } else { realloc(block, size) } };
     if !result.is_null() && instance.phase() == (Phase::Running { is_direct: true }) {
@@ -102,8 +91,8 @@ unsafe extern "C" fn free<const DOMAIN: usize>(block: *mut c_void) {
     if instance::<DOMAIN>().largest_direct.load(Acquire) > 0 {
         // SAFETY: the same terms; with any size allowed, its blocks are ours.
         unsafe { alloc::free(ours, Domain::new(DOMAIN)) };
-    } else if let Some(original) = instance::<DOMAIN>().route.originals.get() {
+    } else if let Some(free) = instance::<DOMAIN>().sqlite.functions.free {
         // SAFETY: the caller's call, passed on.
-        unsafe { (original.free)(block) };
+        unsafe { free(block) };
     }
 }

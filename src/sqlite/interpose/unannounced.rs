@@ -48,16 +48,16 @@ pub fn at_start() {
     if symbols::linked_address().is_some() {
         loading::catch_up();
     }
-    look_at_start();
+    inspect_at_start();
 }
 
 #[inline(never)]
-fn look_at_start() {
+fn inspect_at_start() {
     let Some(own) = loader::own_module().filter(|_| loading::is_before_libc()) else { return };
     let mut next = 0;
     while let Some(module) = loader::find(|module| module.index >= next && !module.announces_itself_to(own)) {
         next = module.index + 1;
-        loading::look_into(module, true);
+        loading::inspect(module, true);
     }
     if settings::scan_environment() {
         SEEN.is_intercepting.store(true, Relaxed);
@@ -84,7 +84,7 @@ pub fn start_intercepting() {
     intercept_lookups_in(places.clone());
     let has_sqlite =
         |module: Module| is_unannounced(module, own) && (symbols::is_in(module) || inventory::hides_sqlite(module));
-    while let Some(index) = loader::with_held(|each| places.contains(&each.index) && has_sqlite(each), look_into) {
+    while let Some(index) = loader::with_held(|each| places.contains(&each.index) && has_sqlite(each), inspect) {
         places.start = index + 1;
     }
 }
@@ -125,7 +125,7 @@ impl DlsymHook for SeenModules {
             return;
         }
         match loader::find(|module| module.fingerprint() == fingerprint).zip(loader::own_module()) {
-            Some((module, own)) => look_at_tree(&Needed { module, by: None }, own),
+            Some((module, own)) => inspect_tree(&Needed { module, by: None }, own),
             // It is in another namespace.
             None => SEEN.add(fingerprint),
         }
@@ -141,24 +141,24 @@ struct Needed<'a> {
 /// The program's handle keeps a module and all that it needs loaded, and their constructors have run. Any other may be
 /// half loaded. Each thread that comes here does all of the work, so that none goes on to use a module that another is
 /// attaching to.
-fn look_at_tree(needed: &Needed<'_>, own: Module) {
+fn inspect_tree(needed: &Needed<'_>, own: Module) {
     let module = needed.module;
     for other in module.needs().filter_map(|name| loader::find(|other| other.answers_to(name))) {
         let fingerprint = other.fingerprint();
         let mut way = iter::successors(Some(needed), |step| step.by);
         if !SEEN.has(fingerprint) && way.all(|step| step.module.fingerprint() != fingerprint) {
-            look_at_tree(&Needed { module: other, by: Some(needed) }, own);
+            inspect_tree(&Needed { module: other, by: Some(needed) }, own);
         }
     }
     if is_unannounced(module, own) {
         intercept_lookups_of(module);
-        look_into(module);
+        inspect(module);
     }
     SEEN.add(module.fingerprint());
 }
 
-fn look_into(module: Module) {
-    loading::look_into(module, false);
+fn inspect(module: Module) {
+    loading::inspect(module, false);
     if !symbols::is_in(module) {
         return;
     }

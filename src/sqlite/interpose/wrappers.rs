@@ -7,7 +7,9 @@ use crate::account::ledger::{Domain, Limit};
 use crate::alloc::methods::for_domain;
 use crate::ffi::{SQLITE_CONFIG_MALLOC, SQLITE_OK};
 use crate::os::loader::{Module, Rebinder};
-use crate::sqlite::instance::{Attachment, Instance, Phase};
+use crate::sqlite::instance::{Attachment, Instance};
+use crate::sqlite::phase::Phase;
+use crate::sqlite::symbols::Functions;
 use crate::sqlite::{attach, limits, registry, status};
 use core::ffi::{CStr, c_int};
 use core::sync::atomic::Ordering::Release;
@@ -42,11 +44,11 @@ pub fn function_of(provider: Module, name: &CStr) -> Option<usize> {
 pub unsafe fn put_in(module: Module, instance: &Instance) {
     debug_assert!(module.range().contains(&instance.sqlite.id()));
     const LIMITS: [&CStr; 2] = [c"sqlite3_soft_heap_limit64", c"sqlite3_hard_heap_limit64"];
-    // Then it calls all its own functions through imports, which are ours to bind.
-    if module.imports(binding::PREFIX).filter(|import| import.may_be_lazy && LIMITS.contains(&import.name)).count() == 2
-    {
-        instance.route.originals.set(shortcuts::originals(module));
-    }
+    // With both, it calls all its own functions through imports, which are ours to bind.
+    let limits = module.imports(binding::PREFIX).filter(|import| import.may_be_lazy && LIMITS.contains(&import.name));
+    let is_complete =
+        matches!(instance.sqlite.functions, Functions { malloc64: Some(_), realloc64: Some(_), free: Some(_), .. });
+    instance.route.has_shortcuts.set(limits.count() == 2 && is_complete);
     let mut swaps = [(0, 0); NAMES.len() + shortcuts::NAMES.len()];
     for (swap, (name, wrapper)) in swaps.iter_mut().zip(all_of(instance)) {
         *swap = module.symbol(name).map_or((0, 0), |original| (original, wrapper));

@@ -11,23 +11,15 @@ pub use status_table::StatusTable;
 
 use super::instance::Instance;
 use crate::os::loader::{self, Module};
-use core::cell::Cell;
 
 const WORD: usize = size_of::<usize>();
 /// No system protects memory in smaller pieces.
 const PAGE: usize = 4096;
 
-/// Each is `None` until it is found, and then holds for as long as the copy is loaded.
-#[derive(Default)]
-pub struct Probed {
-    pub status_table: Cell<Option<StatusTable>>,
-    pub limit_variables: Cell<Option<LimitVariables>>,
-}
-
 /// Returns whether it is known now. See [`StatusTable::find`].
 pub fn find_status_table(instance: &Instance) -> bool {
-    debug_assert_eq!(instance.phase(), super::instance::Phase::Decided);
-    let table = &instance.probed.status_table;
+    debug_assert_eq!(instance.phase(), super::phase::Phase::Decided);
+    let table = &instance.status_table;
     if table.get().is_none() && instance.has_mutexes() {
         table.set(StatusTable::find(instance));
     }
@@ -36,8 +28,8 @@ pub fn find_status_table(instance: &Instance) -> bool {
 
 /// See [`LimitVariables::find`].
 pub fn find_limit_variables(instance: &Instance) {
-    debug_assert_eq!(instance.phase(), super::instance::Phase::Decided);
-    let Probed { status_table, limit_variables } = &instance.probed;
+    debug_assert_eq!(instance.phase(), super::phase::Phase::Decided);
+    let Instance { status_table, limit_variables, .. } = instance;
     if let (None, Some(table), Some(module)) = (limit_variables.get(), status_table.get(), instance.module) {
         limit_variables.set(LimitVariables::find(&instance.sqlite, module, table.0));
     }

@@ -4,12 +4,9 @@
 //! size, and look for a table that reads as `sqlite3_status64` does. Nothing is written there until it has also
 //! followed their release, and it is used only if `sqlite3_status64` then returns what we write.
 
-use crate::account::ledger::{DOMAINS, Status};
+use crate::account::ledger::{DOMAINS, STATUS_CODES, Status};
 use crate::alloc::methods::for_domain;
-use crate::ffi::{
-    SQLITE_CONFIG_MEMSTATUS, SQLITE_OK, SQLITE_STATUS_MALLOC_COUNT, SQLITE_STATUS_MALLOC_SIZE,
-    SQLITE_STATUS_MEMORY_USED, sqlite3_mem_methods,
-};
+use crate::ffi::{SQLITE_CONFIG_MEMSTATUS, SQLITE_OK, SQLITE_STATUS_MEMORY_USED, sqlite3_mem_methods};
 use crate::sqlite::instance::Instance;
 use crate::sqlite::symbols::Sqlite;
 use core::ffi::{c_int, c_void};
@@ -58,7 +55,7 @@ impl StatusTable {
         sqlite.switch(SQLITE_CONFIG_MEMSTATUS, false);
         let stops_counting = while_allocated(instance, in_use) == Some(before);
         sqlite.set_allocator(&methods);
-        for code in [SQLITE_STATUS_MEMORY_USED, SQLITE_STATUS_MALLOC_COUNT, SQLITE_STATUS_MALLOC_SIZE] {
+        for (code, _) in STATUS_CODES {
             sqlite.status(code, true);
         }
         found.filter(|table| stops_counting && table.agrees_with(sqlite) && table.is_read_by(sqlite))
@@ -75,7 +72,7 @@ impl StatusTable {
             super::is_variable(module, last.addr()) && Self(start).agrees_with(sqlite)
         };
         // A static mutex is likely to be one of its variables too.
-        let near = instance.mutexes.handles.memory.get().addr();
+        let near = instance.starting.get().memory.addr();
         super::scan(module, near, in_use as usize, is_the_table).map(Self)
     }
 

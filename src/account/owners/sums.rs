@@ -4,23 +4,23 @@ use super::OWNERS;
 use core::sync::atomic::Ordering::Relaxed;
 
 #[derive(Clone, Copy)]
-pub enum Total {
+pub enum Sum {
     OpenConnections,
     Statements,
     /// In caches whose pages can be read again.
     PinnedBytes,
 }
 
-pub const TOTALS: usize = 3;
-pub type Totals = [i64; TOTALS];
+pub const SUMS: usize = 3;
+pub type Sums = [i64; SUMS];
 
-pub fn add(total: Total, change: i64) {
+pub fn add(sum: Sum, change: i64) {
     if change != 0 {
-        OWNERS.sums[total as usize].fetch_add(change, Relaxed);
+        OWNERS.sums[sum as usize].fetch_add(change, Relaxed);
     }
 }
 
-pub fn all() -> Totals {
+pub fn all() -> Sums {
     OWNERS.sums.each_ref().map(|sum| sum.load(Relaxed))
 }
 
@@ -30,7 +30,7 @@ pub fn note_uncounted_connection() {
 }
 
 pub fn open_connections() -> Option<u64> {
-    let count = OWNERS.sums[Total::OpenConnections as usize].load(Relaxed);
+    let count = OWNERS.sums[Sum::OpenConnections as usize].load(Relaxed);
     debug_assert!(count >= 0);
     (!OWNERS.has_uncounted.load(Relaxed)).then_some(count as u64)
 }
