@@ -50,7 +50,7 @@ fn agrees_with_stock(sqlite: Sqlite, options: &[&str]) {
                 assert!(outcome.stdout.contains("fill(db): 7"), "the limit holds wherever we count: {outcome:#?}");
                 continue;
             }
-            // With no variables to look in, a choice that we did not hear cannot be put back.
+            // With no variables to look in, a choice that we did not intercept cannot be put back.
             if counts_anyway && options.contains(&"-DSQLITE_OMIT_WSD") {
                 assert!(outcome.stdout.ends_with("sqlite3_memory_used(): 48\n"), "{outcome:#?}");
                 continue;

@@ -32,6 +32,7 @@ cases!(
     it_can_roll_back_whatever_it_has_leaked,
     a_thread_is_named_after_all_its_databases,
     budgets,
+    a_budget_may_be_entered_before_sqlite_starts,
     a_budget_drops_its_pages_wherever_they_are,
     connections_with_no_mutex_belong_to_their_thread,
     rows_are_reused_and_then_shared

@@ -39,7 +39,7 @@ pub fn heap_is_chosen() -> bool {
 
 #[inline(always)]
 pub fn kind() -> BackendKind {
-    ALLOCATOR.backend.get()
+    ALLOCATOR.backend.get_relaxed()
 }
 
 #[inline]

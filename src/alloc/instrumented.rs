@@ -98,7 +98,9 @@ fn charging(
         reclaim::refuse_at_limit(payer, request, flags, payer.row.limit.load(Relaxed));
         return None;
     }
-    if !payer.try_charge(bytes, Watermark::Normal) && !charge_at_limit(payer, bytes, request, flags) {
+    if !payer.try_charge(bytes, Watermark::Normal)
+        && !reclaim::charge_at_limit(payer, bytes, request, flags, watermark_for(payer, bytes, request, flags.priority))
+    {
         return None;
     }
     let Some(block) = call() else {
@@ -113,8 +115,8 @@ fn charging(
 }
 
 #[cold]
-fn charge_at_limit(payer: Payer, bytes: usize, request: usize, flags: AllocFlags) -> bool {
-    let watermark = match flags.priority {
+fn watermark_for(payer: Payer, bytes: usize, request: usize, priority: Priority) -> Watermark {
+    match priority {
         Priority::Optional => Watermark::Normal,
         Priority::Page => Watermark::MostOfReserve,
         Priority::Library => Watermark::Limit,
@@ -123,8 +125,7 @@ fn charge_at_limit(payer: Payer, bytes: usize, request: usize, flags: AllocFlags
             Watermark::Limit
         }
         Priority::Ordinary => Watermark::MostOfReserve,
-    };
-    reclaim::charge_at_limit(payer, bytes, request, flags, watermark)
+    }
 }
 
 fn may_be_a_rollback(payer: Payer) -> bool {

@@ -3,7 +3,7 @@
 use core::cell::UnsafeCell;
 use core::marker::PhantomData;
 use core::mem;
-use core::sync::atomic::Ordering::{Acquire, Release};
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicU8, AtomicUsize};
 
 /// It is written while SQLite is being configured, and read without a lock afterwards.
@@ -49,6 +49,13 @@ impl<T: Copy> EnumCell<T> {
     pub fn get(&self) -> T {
         // SAFETY: every byte stored was a `T`.
         unsafe { mem::transmute_copy(&self.0.load(Acquire)) }
+    }
+
+    /// For a hot path that reads nothing else on the strength of the value.
+    #[inline(always)]
+    pub fn get_relaxed(&self) -> T {
+        // SAFETY: as in `get`.
+        unsafe { mem::transmute_copy(&self.0.load(Relaxed)) }
     }
 
     pub fn set(&self, value: T) {

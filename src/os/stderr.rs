@@ -31,7 +31,9 @@ impl Write for Stderr {
 
 impl Drop for Stderr {
     fn drop(&mut self) {
-        write(&self.0);
+        if !self.0.is_empty() {
+            write(&self.0);
+        }
     }
 }
 

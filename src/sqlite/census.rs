@@ -8,6 +8,7 @@
 use super::normalize::normalized;
 use super::registry;
 use super::symbols::Functions;
+use crate::account::ledger::Domain;
 use crate::account::owners::census::{Findings, SQALLOC_UNKNOWN, Trigger};
 use crate::account::owners::row::Row;
 use crate::account::owners::statements::{self, Heaviest};
@@ -56,7 +57,9 @@ unsafe fn text_of<'a>(functions: &Functions, statement: *mut c_void) -> Option<&
 /// The thread holds the connection's mutex. These functions allocate nothing, and SQLite's list of statements is whole
 /// whenever it allocates.
 pub fn running_statement(row: &Row) -> Option<Running> {
-    let functions = &registry::all().find(|instance| instance.domain == row.domain.get())?.sqlite.functions;
+    let domain = Some(row.domain.get()).filter(|&domain| domain != Domain::STANDALONE)?;
+    // SAFETY: a row has another domain only from that copy's `xMutexAlloc`.
+    let functions = &unsafe { registry::at(domain) }.sqlite.functions;
     let db = row.db.load(Relaxed);
     let stmt_busy = functions.stmt_busy.filter(|_| !db.is_null())?;
     // SAFETY: see above.

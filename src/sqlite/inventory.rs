@@ -80,7 +80,7 @@ fn why_hidden(module: Module) -> &'static str {
             "SQLite is linked statically, and SQALLOC_SEARCH=0 keeps sqalloc from looking for its functions"
         }
         _ if INVENTORY.searched.load(Relaxed) & bit_of(module) == 0 => {
-            "SQLite is linked statically, and sqalloc did not hear of its loading; run the program under the sqalloc \
+            "SQLite is linked statically, and sqalloc did not detect its loading; run the program under the sqalloc \
              command, with this file in LD_PRELOAD if that is not enough"
         }
         None => {

@@ -86,7 +86,8 @@ fn add(sqlite: Sqlite) -> Option<&'static Instance> {
         None if count < MAX_COPIES => Domain::new(count + 1),
         None => unloaded().next()?.domain,
     };
-    // SAFETY: the place is new, or its SQLite is gone and no other thread is inside `exclusively`.
+    // SAFETY: the place is new, or its SQLite is gone and no other thread is inside `exclusively`. Those outside
+    // read only its phase, which is not `Running` before, during or after the write.
     unsafe { REGISTRY.instances[domain.index()].set(MaybeUninit::new(Instance::new(domain, sqlite, module))) };
     REGISTRY.count.store(count.max(domain.index()), Release);
     // SAFETY: just registered.

@@ -15,7 +15,7 @@ pub struct StableVec<T, const FIRST: usize> {
 }
 
 // SAFETY: a place is written only before `len` covers it, and is shared afterwards.
-unsafe impl<T: Sync, const FIRST: usize> Sync for StableVec<T, FIRST> {}
+unsafe impl<T: Send + Sync, const FIRST: usize> Sync for StableVec<T, FIRST> {}
 
 impl<T, const FIRST: usize> StableVec<T, FIRST> {
     pub const fn new() -> Self {

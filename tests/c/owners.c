@@ -309,6 +309,17 @@ static void budgets(void) {
 }
 
 /* Its pages lie between another budget's, in a cache that the other used last. */
+static void a_budget_may_be_entered_before_sqlite_starts(void) {
+  sqalloc_budget *budget = sqalloc_budget_new("early", 0);
+  sqalloc_owner figures;
+  sqalloc_budget_enter(budget);
+  sqlite3 *db = open_database("a.db");
+  CHECK(sqalloc_budget_enter(NULL) == budget);
+  sqalloc_budget_figures(budget, &figures, sizeof figures);
+  CHECK_THAT(figures.in_use, >, 0);
+  OK(sqlite3_close(db));
+}
+
 static void a_budget_drops_its_pages_wherever_they_are(void) {
   make_file("a.db", 512, 4096);
   sqalloc_budget *mine = sqalloc_budget_new("mine", 3 * MIB), *other = sqalloc_budget_new("other", 0);
@@ -411,7 +422,8 @@ MAIN(CASE(each_connection_has_its_own_figures), CASE(a_backup_and_a_shared_cache
      CASE(a_program_may_use_mutexes_and_extensions_of_its_own), CASE(runaways_beside_good_clients),
      CASE(a_greedy_connection_fails_alone), CASE(it_reuses_and_spills_before_it_fails), CASE(it_can_always_roll_back),
      CASE(it_can_roll_back_whatever_it_has_leaked), CASE(a_thread_is_named_after_all_its_databases),
-     CASE(budgets), CASE(a_budget_drops_its_pages_wherever_they_are),
+     CASE(budgets), CASE(a_budget_may_be_entered_before_sqlite_starts),
+     CASE(a_budget_drops_its_pages_wherever_they_are),
      CASE(connections_with_no_mutex_belong_to_their_thread), CASE(rows_are_reused_and_then_shared),
      CASE(a_late_limit_holds), CASE(stays_open), CASE(dies_after_a_refusal),
      CASE(a_double_free), CASE(rows_left_in_memory))

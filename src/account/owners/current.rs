@@ -193,7 +193,8 @@ pub fn enter_budget(new: Option<&'static Row>) -> Option<&'static Row> {
         hold_budget(new);
     }
     if let Some(budget_meter) = budget_meter {
-        if let Some(old) = old {
+        // The thread may have got its row only after it entered that one.
+        if let Some(old) = old.filter(|old| old.id() == budget_meter.id()) {
             old.add_on(budget_meter, 0);
         }
         budget_meter.id.store(new.map_or(0, Row::id), Relaxed);

@@ -210,7 +210,7 @@ impl Row {
 
     #[inline(always)]
     pub fn has_mutex(&self, domain: Domain, mutex: *mut c_void) -> bool {
-        self.mutex.load(Relaxed) == mutex && self.domain.get() == domain
+        self.mutex.load(Relaxed) == mutex && self.domain.get_relaxed() == domain
     }
 
     /// What all the connections that it pays for may have together; 0 for no limit.

@@ -24,7 +24,7 @@ impl Rebinder {
 
     /// # Safety
     /// See above; and the import is this module's.
-    pub unsafe fn rebind(&mut self, import: &Import, function: usize) -> bool {
+    pub unsafe fn rebind(&mut self, import: &Import, function: usize) {
         debug_assert!(self.module.range().contains(&import.slot.addr()));
         // SAFETY: the caller's promise.
         unsafe { self.store(import.slot, function) }
@@ -34,8 +34,8 @@ impl Rebinder {
     ///
     /// # Safety
     /// See above.
-    pub unsafe fn redefine(&mut self, name: &CStr, function: usize) -> bool {
-        let Some(entry) = self.module.definition(name) else { return false };
+    pub unsafe fn redefine(&mut self, name: &CStr, function: usize) {
+        let Some(entry) = self.module.definition(name) else { return };
         let value = (&raw const entry.st_value).expose_provenance() as *mut usize;
         // SAFETY: the caller's promise. The loader adds the bias to a symbol's value.
         unsafe { self.store(value, function.wrapping_sub(self.module.bias)) }
@@ -61,13 +61,13 @@ impl Rebinder {
         }
     }
 
-    /// Returns false, with nothing changed, if the word cannot be made writable.
-    unsafe fn store(&mut self, word: *mut usize, value: usize) -> bool {
+    /// It changes nothing if the word cannot be made writable.
+    unsafe fn store(&mut self, word: *mut usize, value: usize) {
         debug_assert!(word.is_aligned());
         let size = memory::page_size();
         // Code that is writable even for a moment is against many security policies.
         let segment = self.module.segment_at(word.addr());
-        let Some((range, header)) = segment.filter(|(_, header)| header.p_flags & PF_X == 0) else { return false };
+        let Some((range, header)) = segment.filter(|(_, header)| header.p_flags & PF_X == 0) else { return };
         let sealed = match header.p_flags & PF_W {
             0 => Some(range.start / size * size..range.end.next_multiple_of(size)),
             // The loader rounds both ends of this segment down.
@@ -78,13 +78,12 @@ impl Rebinder {
         if let Some(pages) = sealed.filter(|pages| *pages != self.unsealed) {
             self.seal();
             if !protect(&pages, PROT_READ | PROT_WRITE) {
-                return false;
+                return;
             }
             self.unsealed = pages;
         }
         // SAFETY: the word is aligned and now writable. Other threads read it whole.
         unsafe { AtomicUsize::from_ptr(word) }.store(value, Release);
-        true
     }
 
     fn seal(&mut self) {

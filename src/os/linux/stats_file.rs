@@ -11,7 +11,7 @@
 //! The calls are raw where a thread can be cancelled in libc's, and all of them leave `errno` as it was.
 
 use super::memory::{READ_WRITE, mmap};
-use super::sys::{self, FileId, close, filled_by, keeping_errno};
+use super::sys::{self, FileId, close, filled_by, identity, keeping_errno};
 use crate::os::stats_file::Failure;
 use core::ffi::{CStr, c_int, c_long};
 use core::mem;
@@ -317,10 +317,6 @@ fn check_size_limit(length: usize) -> Result<(), Failure> {
 fn open(path: &CStr, more: c_int) -> Result<c_int, Failure> {
     let flags = libc::O_RDWR | libc::O_NOFOLLOW | libc::O_NONBLOCK | libc::O_NOCTTY | more;
     Ok(checked(sys::open_at(libc::AT_FDCWD, path, flags))? as c_int)
-}
-
-fn identity(status: &libc::stat) -> FileId {
-    (status.st_dev, status.st_ino)
 }
 
 /// It does not follow a symbolic link.

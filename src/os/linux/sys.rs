@@ -56,10 +56,14 @@ pub fn has_type(path: &CStr, kind: libc::mode_t) -> bool {
 
 pub type FileId = (libc::dev_t, libc::ino_t);
 
+pub fn identity(status: &libc::stat) -> FileId {
+    (status.st_dev, status.st_ino)
+}
+
 /// The file that a descriptor stands for now, if it is open.
 pub fn file_id(descriptor: c_int) -> Option<FileId> {
     // SAFETY: a `stat` is all integers.
-    unsafe { filled_by(|status| libc::fstat(descriptor, status)) }.map(|status| (status.st_dev, status.st_ino))
+    unsafe { filled_by(|status| libc::fstat(descriptor, status)) }.as_ref().map(identity)
 }
 
 /// Negative on failure. A file that it makes is for this user alone.
