@@ -95,7 +95,8 @@ unsafe extern "C" fn free_otherwise(block: Block, domain: Domain) {
 /// On success the caller gives `block` up.
 #[inline(always)]
 pub unsafe fn free_cached(block: Block, domain: Domain) -> bool {
-    let (Some(account), Some(class)) = (threads::on_fast_paths(domain), Class::claimed_by(block)) else { return false };
+    let Some(account) = threads::on_fast_paths(domain) else { return false };
+    let Some(class) = Class::claimed_by(block) else { return false };
     // SAFETY: the caller's promise, and the tag names the class.
     unsafe { push(account, block, class, |_| true) }
 }

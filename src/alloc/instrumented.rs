@@ -162,9 +162,9 @@ pub unsafe fn count_as_connection(handle: Block) {
 #[inline(always)]
 pub unsafe fn free_cached(block: Block, domain: Domain) -> bool {
     let Some((meter, account)) = meter_and_account(domain) else { return false };
-    let Some(class) = Class::claimed_for(block, meter.id()).filter(|_| !wipe::is_on()) else { return false };
+    let Some(class) = Class::claimed_for(block, meter.id()) else { return false };
     // SAFETY: the caller's promise, and the tag names the class.
-    unsafe { fast::push(account, block, class, |size| meter.try_subtract(size)) }
+    !wipe::is_on() && unsafe { fast::push(account, block, class, |size| meter.try_subtract(size)) }
 }
 
 /// # Safety

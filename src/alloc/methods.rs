@@ -25,6 +25,8 @@ macro_rules! for_domain {
 
 pub(crate) use for_domain;
 
+/// Inlined, it could give a function another address in each unit of code, which [`are_of`] would not recognize.
+#[inline(never)]
 pub fn of(domain: Domain) -> sqlite3_mem_methods {
     fn table<const DOMAIN: usize>() -> sqlite3_mem_methods {
         sqlite3_mem_methods {

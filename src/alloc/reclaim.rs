@@ -17,7 +17,7 @@ use core::sync::atomic::Ordering::Relaxed;
 /// first, so that it is the one to fail, and what it then frees lets the others go on.
 const PATIENCE_MILLIS: u64 = 100;
 const GREEDY_PATIENCE_MILLIS: u64 = 10;
-const GREEDY_SHARE: i64 = 8;
+const GREEDY_PART: i64 = 8;
 const NAP_NANOS: u32 = 500_000;
 /// How long it waits for a thread that has to run before idle pages can go. That one may have been stopped for good.
 const PENDING_PATIENCE_MILLIS: u64 = 5000;
@@ -98,7 +98,7 @@ impl Drop for Reclaimer {
 fn patience(domain: Domain) -> u64 {
     let growth = threads::current(domain).map_or(0, |account| LEDGER.growth_of(account));
     let lasting = growth - this_thread().evictable_bytes.get() as i64;
-    if lasting > LEDGER.estimate() / GREEDY_SHARE { GREEDY_PATIENCE_MILLIS } else { PATIENCE_MILLIS }
+    if lasting > LEDGER.estimate() / GREEDY_PART { GREEDY_PATIENCE_MILLIS } else { PATIENCE_MILLIS }
 }
 
 /// In a forked child, where no other thread is left to wait for room.

@@ -15,7 +15,7 @@ const OVERALL_BYTES: usize = 6 << 20;
 const MIN_CACHE_BYTES: usize = 128 << 10;
 const MAX_CACHE_BYTES: usize = 1 << 20;
 /// Under a soft limit they share at most one part in this many of it, with a lower bound of half the usual.
-const SOFT_LIMIT_RATIO: usize = 32;
+const SOFT_LIMIT_PART: usize = 32;
 const MAX_BIN_BLOCKS: usize = 1024;
 /// One trip to the arena moves at most this much.
 const BATCH_BYTES: usize = 32 << 10;
@@ -46,7 +46,7 @@ pub fn set_soft_limit(bytes: usize) {
 
 /// The bytes that each of so many caches may hold.
 fn max_capacity(caches: usize, soft_limit: usize) -> usize {
-    let (overall, least) = match soft_limit / SOFT_LIMIT_RATIO {
+    let (overall, least) = match soft_limit / SOFT_LIMIT_PART {
         0 | OVERALL_BYTES.. => (OVERALL_BYTES, MIN_CACHE_BYTES),
         bytes => (bytes.max(MAX_CACHE_BYTES / 2), MIN_CACHE_BYTES / 2),
     };

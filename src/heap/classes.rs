@@ -103,7 +103,7 @@ impl Class {
     /// The class that a live block's tag names. The caller still has to compare the sizes.
     #[inline(always)]
     pub fn claimed_by(block: Block) -> Option<Self> {
-        // With `then_some`, `free` takes three more instructions.
+        // With `then_some`, `free` takes one more instruction.
         Some(block.tag().wrapping_sub(FIRST_TAG) as usize).filter(|&index| index < COUNT).map(Self)
     }
 

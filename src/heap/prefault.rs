@@ -17,7 +17,7 @@ const COLLAPSE_FROM: usize = 16 * MIB;
 const SLOW_HUGE_PAGE: Duration = Duration::from_micros(1500);
 const HUGE_BACKOFF: usize = 32 * MIB;
 /// Without huge pages, growth prefaults one part in this many of the heap.
-const AHEAD_RATIO: usize = 32;
+const AHEAD_PART: usize = 32;
 /// Nothing is prefaulted while more than one part in this many of growth may never be touched.
 const SPARSE_RATIO: usize = 16;
 
@@ -77,7 +77,7 @@ impl Prefaulter {
             return Some(Prefault { units: wanted.start.min(huge.start)..huge.end, huge_page: Some(HugePage::Fresh) });
         }
         // Stop at the boundary, so that the next 2 MiB can still be a huge page.
-        let ahead = room.min(in_use / AHEAD_RATIO);
+        let ahead = room.min(in_use / AHEAD_PART);
         let units = wanted.start..chunk.clean_until(wanted.end).min(wanted.end + ahead).min(huge.end);
         self.huge_backoff = self.huge_backoff.saturating_sub(units.len());
         let before = huge.start..units.start.max(huge.start);
@@ -85,7 +85,7 @@ impl Prefaulter {
             && chunk.free.count(before.clone()) == chunk.dirty.count(before)
             && usize::from(chunk.untouched[huge.start / HUGE_UNITS]) <= HUGE_UNITS / 64;
         let huge_page = (may_be_huge && in_use >= COLLAPSE_FROM && is_filled).then_some(HugePage::Collapsed);
-        (in_use / AHEAD_RATIO >= wanted.len().min(8)).then_some(Prefault { units, huge_page })
+        (in_use / AHEAD_PART >= wanted.len().min(8)).then_some(Prefault { units, huge_page })
     }
 }
 

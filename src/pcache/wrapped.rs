@@ -23,11 +23,9 @@ use core::sync::atomic::Ordering::Relaxed;
 /// What SQLite's cache adds to each page, about.
 const PAGE_HEADER: usize = 64;
 
-type CreateFn = unsafe extern "C" fn(c_int, c_int, c_int) -> *mut c_void;
-
 /// The methods that we wrap, none of them missing, and how to treat their caches.
 pub struct WrappedMethods {
-    create: CreateFn,
+    create: unsafe extern "C" fn(c_int, c_int, c_int) -> *mut c_void,
     set_size: unsafe extern "C" fn(*mut c_void, c_int),
     count: unsafe extern "C" fn(*mut c_void) -> c_int,
     fetch: unsafe extern "C" fn(*mut c_void, c_uint, c_int) -> *mut c_void,
@@ -62,9 +60,9 @@ impl WrappedMethods {
     }
 }
 
-/// Puts our methods in a table. `create` must pass its arguments to [`create`].
-pub fn over(table: PageCacheMethods, create: CreateFn) -> PageCacheMethods {
-    PageCacheMethods { xCreate: Some(create), ..methods::over::<WrappedCache>(table) }
+/// Puts our methods in a table, which keeps its `xInit`, `xShutdown` and `xCreate`. That must lead to [`create`].
+pub fn over(table: PageCacheMethods) -> PageCacheMethods {
+    methods::over::<WrappedCache>(table)
 }
 
 /// The inner cache, and what can be told of it from outside. It is live, and only the thread inside the lock calls it.

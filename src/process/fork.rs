@@ -26,23 +26,20 @@ pub fn interrupted_us() -> bool {
     lock::any_is_held() || threads::is_in_account()
 }
 
-fn locks_above_ledger() -> [&'static dyn ForkLock; 11] {
+/// Outermost first. The backends' come after these, and are known only while the last of these is held.
+fn locks() -> impl Iterator<Item = &'static dyn ForkLock> {
     let [life_cycle, serial, limits, custom_ledger] = standalone::fork_locks();
-    let (registry, loader, caches) = (registry::fork_lock(), loader::fork_lock(), pool::fork::lock());
-    let (users, file) = (control::fork_lock(), stats_file::fork_lock());
-    let (uncovered, in_force) = (coverage::fork_lock(), pressure::fork_lock());
-    [life_cycle, serial, registry, loader, limits, custom_ledger, caches, users, file, uncovered, in_force]
+    let attaching = [life_cycle, serial, registry::fork_lock(), loader::fork_lock(), limits, custom_ledger];
+    let settings = [control::fork_lock(), stats_file::fork_lock(), coverage::fork_lock(), pressure::fork_lock()];
+    let accounts = [&LEDGER, table::fork_lock(), refusal::fork_lock()];
+    attaching.into_iter().chain([pool::fork::lock()]).chain(settings).chain(accounts).chain([heap::membership_lock()])
 }
 
 extern "C" fn prepare() {
     let holds = !interrupted_us();
     this_thread().forks.update(|forks| forks << 1 | usize::from(holds));
     if holds {
-        locks_above_ledger().into_iter().for_each(ForkLock::hold);
-        LEDGER.hold_for_fork();
-        table::fork_lock().hold();
-        refusal::fork_lock().hold();
-        heap::membership_lock().hold();
+        locks().for_each(ForkLock::hold);
         backends::fork_locks().for_each(ForkLock::hold);
     }
 }
@@ -55,11 +52,8 @@ unsafe fn finish() -> bool {
     let held = this_thread().forks.get() & 1 == 1;
     this_thread().forks.update(|forks| forks >> 1);
     if held {
-        let rest = [heap::membership_lock(), refusal::fork_lock(), table::fork_lock(), LEDGER.fork_lock()]
-            .into_iter()
-            .chain(locks_above_ledger());
         // SAFETY: `prepare` held these very locks.
-        backends::fork_locks().chain(rest).for_each(|lock| unsafe { lock.release() });
+        backends::fork_locks().chain(locks()).for_each(|lock| unsafe { lock.release() });
     }
     held
 }

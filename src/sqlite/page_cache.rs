@@ -157,14 +157,13 @@ pub fn choose(instance: &Instance, original: PageCacheMethods) {
     let is_evictable = is_default && is_reclaimable && !sqlite.manages_memory && instance.has_mutexes();
     let is_worth_wrapping = instance.is_uncounted() || settings.caps.soft > 0 || settings.names_connections();
     let inner = WrappedMethods::new(&original, options.buffer_slot, is_evictable).filter(|_| is_worth_wrapping);
-    let mut table = hooked(instance, original);
-    let mut kind = if is_default { CacheKind::Sqlite } else { CacheKind::Program };
-    if obstacle.is_none() {
-        table = PageCacheMethods { xCreate: Some(instance.callbacks.cache_create), ..cache::over(table) };
-        kind = CacheKind::Sqalloc;
-    } else if inner.is_some() {
-        table = wrapped::over(table, instance.callbacks.cache_create);
-    }
+    let ours = PageCacheMethods { xCreate: Some(instance.callbacks.cache_create), ..hooked(instance, original) };
+    let theirs = if is_default { CacheKind::Sqlite } else { CacheKind::Program };
+    let (kind, table) = match (obstacle, &inner) {
+        (None, _) => (CacheKind::Sqalloc, cache::over(ours)),
+        (_, Some(_)) => (theirs, wrapped::over(ours)),
+        (_, None) => (theirs, hooked(instance, original)),
+    };
     // SAFETY: no cache is live, so nothing refers to the old value.
     unsafe { instance.cache.wrapped.get().write(inner) };
     sqlite.set_page_cache(&table);

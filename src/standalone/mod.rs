@@ -55,7 +55,7 @@ static STATE: State = State {
 
 /// Outermost first.
 pub fn fork_locks() -> [&'static dyn ForkLock; 4] {
-    [STATE.life_cycle.fork_lock(), &STATE.serial, &STATE.limits, STATE.custom_ledger.fork_lock()]
+    [STATE.life_cycle.fork_lock(), &STATE.serial, &STATE.limits, &STATE.custom_ledger]
 }
 
 /// The program's own methods, if it installed any.

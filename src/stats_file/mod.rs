@@ -22,13 +22,13 @@ use crate::sqlite::coverage;
 use crate::{api, settings};
 use collector::Collector;
 use publisher::Publisher;
-use throttle::{Throttle, Trigger};
+use throttle::{Throttle, WriteTrigger};
 
 struct State {
     writer: Lock<Writer>,
     /// For the memory in use, and for the owners' sums.
-    use_trigger: Trigger<1>,
-    sums_trigger: Trigger<SUMS>,
+    use_trigger: WriteTrigger<1>,
+    sums_trigger: WriteTrigger<SUMS>,
 }
 
 struct Writer {
@@ -39,8 +39,8 @@ struct Writer {
 
 static STATE: State = State {
     writer: Lock::new(Writer { publisher: Publisher::NEW, throttle: Throttle::NEW, collector: Collector::NEW }),
-    use_trigger: Trigger::new(),
-    sums_trigger: Trigger::new(),
+    use_trigger: WriteTrigger::new(),
+    sums_trigger: WriteTrigger::new(),
 };
 
 /// Reads the variable. The settings are loaded by now, so a snapshot cannot come back to them.

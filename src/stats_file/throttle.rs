@@ -25,13 +25,13 @@ const COARSENESS: i64 = 32;
 const SUMS_COARSENESS: i64 = 128;
 
 /// When the next write is due. Any thread may ask, without the writer's lock.
-pub struct Trigger<const COUNT: usize> {
+pub struct WriteTrigger<const COUNT: usize> {
     /// For each figure, the least and the most that is passed over.
     ranges: [[AtomicI64; 2]; COUNT],
     deadline: AtomicU64,
 }
 
-impl<const COUNT: usize> Trigger<COUNT> {
+impl<const COUNT: usize> WriteTrigger<COUNT> {
     pub const fn new() -> Self {
         Self { ranges: [const { [const { AtomicI64::new(0) }; 2] }; COUNT], deadline: AtomicU64::new(0) }
     }
@@ -78,7 +78,7 @@ impl Throttle {
     }
 
     /// Notes a write of these sums, and whether it was for their sake. Sets when the next is due.
-    pub fn after_sums(&mut self, now: u64, sums: Sums, is_for_them: bool, next: &Trigger<SUMS>) {
+    pub fn after_sums(&mut self, now: u64, sums: Sums, is_for_them: bool, next: &WriteTrigger<SUMS>) {
         self.refill(now);
         self.sum_changes = SUMS_FULL.min(self.sum_changes + u64::from(is_for_them));
         for (index, sum) in sums.into_iter().enumerate() {
@@ -97,7 +97,7 @@ impl Throttle {
     }
 
     /// Notes a write of this use and peak, and sets when the next is due.
-    pub fn after_write(&mut self, now: u64, used: i64, peak: i64, next: &Trigger<1>) {
+    pub fn after_write(&mut self, now: u64, used: i64, peak: i64, next: &WriteTrigger<1>) {
         self.refill(now);
         self.changes = FULL.min(self.changes + 1);
         self.highest = self.highest.max(used);
@@ -119,7 +119,7 @@ mod tests {
 
     /// The writes that these uses cause within one period, and the last use and peak written.
     fn written(uses: impl IntoIterator<Item = i64>) -> (u64, i64, i64) {
-        let (mut throttle, trigger) = (Throttle::NEW, Trigger::new());
+        let (mut throttle, trigger) = (Throttle::NEW, WriteTrigger::new());
         let (mut peak, mut last) = (0, (0, 0, 0));
         for used in uses {
             peak = peak.max(used);
@@ -153,7 +153,7 @@ mod tests {
     #[test]
     fn a_loop_of_connections_costs_few_writes_and_neither_a_close_nor_a_leak_is_lost() {
         let written = |opens: &mut dyn Iterator<Item = i64>| {
-            let (mut throttle, trigger) = (Throttle::NEW, Trigger::new());
+            let (mut throttle, trigger) = (Throttle::NEW, WriteTrigger::new());
             let mut writes = 0;
             for sums in opens.map(|open| [open, 0, 0]) {
                 if trigger.is_due(sums, || 1) {
@@ -173,7 +173,7 @@ mod tests {
     fn refusals_have_a_bucket_of_their_own() {
         let mut throttle = Throttle::NEW;
         for used in swings().take(1000) {
-            throttle.after_write(1, used, 9 * MIB, &Trigger::new());
+            throttle.after_write(1, used, 9 * MIB, &WriteTrigger::new());
         }
         assert_eq!((0..1000).filter(|_| throttle.admits_refusal(1)).count(), FULL as usize);
         assert_eq!((0..1000).filter(|_| throttle.admits_refusal(1 + PERIOD_MILLIS)).count(), REFILL as usize);

@@ -10,7 +10,7 @@
 //! Where the light side of the barrier does not suffice, the bias that the fast paths read is never granted.
 //! The slow paths then pay for a fence, and go by a second copy.
 
-use super::central::Listed;
+use super::central::ListedAccount;
 use super::domain::{DOMAINS, Domain};
 use super::sync::{AtomicBool, AtomicI64, UnsafeCell, barrier};
 use crate::util::list::Links;
@@ -65,7 +65,7 @@ pub struct Account<C> {
     pub(super) growth: Cell<i64>,
     /// Which of the ledger's two lists it is in.
     pub(super) is_dormant: Cell<bool>,
-    pub(super) links: Links<Listed<C>>,
+    pub(super) links: Links<ListedAccount<C>>,
 }
 
 /// What an account did since it was last settled.

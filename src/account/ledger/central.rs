@@ -33,29 +33,29 @@ pub enum Verdict {
 }
 
 /// An account that has joined the ledger, and so is live and stays where it is.
-pub struct Listed<C>(NonNull<Account<C>>);
+pub struct ListedAccount<C>(NonNull<Account<C>>);
 
-impl<C> Clone for Listed<C> {
+impl<C> Clone for ListedAccount<C> {
     fn clone(&self) -> Self {
         *self
     }
 }
 
-impl<C> Copy for Listed<C> {}
+impl<C> Copy for ListedAccount<C> {}
 
-impl<C> PartialEq for Listed<C> {
+impl<C> PartialEq for ListedAccount<C> {
     fn eq(&self, other: &Self) -> bool {
         self.0 == other.0
     }
 }
 
-impl<C> Linked for Listed<C> {
+impl<C> Linked for ListedAccount<C> {
     fn links(&self) -> &Links<Self> {
         &self.account().links
     }
 }
 
-impl<C> Listed<C> {
+impl<C> ListedAccount<C> {
     fn account<'a>(self) -> &'a Account<C> {
         // SAFETY: the type's invariant. Accounts leave only under the lock, which this file's callers hold.
         unsafe { self.0.as_ref() }
@@ -72,8 +72,8 @@ pub struct Central<C> {
     /// While set, no account gets credit.
     pub frozen: bool,
     /// The accounts that may have credit, and those that have had none since a recall.
-    active: List<Listed<C>>,
-    dormant: List<Listed<C>>,
+    active: List<ListedAccount<C>>,
+    dormant: List<ListedAccount<C>>,
     /// How many accounts have been read for figures since the last recall, not counting one each time.
     reads: usize,
 }
@@ -117,17 +117,17 @@ impl<C> Central<C> {
     /// # Safety
     /// `account` is in no ledger, and stays where it is until it is unlinked.
     pub unsafe fn link(&mut self, account: &Account<C>) {
-        self.list_for(account).push_first(Listed(account.into()));
+        self.list_for(account).push_first(ListedAccount(account.into()));
     }
 
     /// # Safety
     /// `account` is linked here, and settled.
     pub unsafe fn unlink(&mut self, account: &Account<C>) {
         debug_assert!(account.window.get() == 0);
-        self.list_for(account).remove(Listed(account.into()));
+        self.list_for(account).remove(ListedAccount(account.into()));
     }
 
-    fn list_for(&mut self, account: &Account<C>) -> &mut List<Listed<C>> {
+    fn list_for(&mut self, account: &Account<C>) -> &mut List<ListedAccount<C>> {
         if account.is_dormant.get() { &mut self.dormant } else { &mut self.active }
     }
 
@@ -142,7 +142,7 @@ impl<C> Central<C> {
     }
 
     pub fn accounts(&self) -> impl Iterator<Item = &Account<C>> {
-        self.active.iter().chain(self.dormant.iter()).map(Listed::account)
+        self.active.iter().chain(self.dormant.iter()).map(ListedAccount::account)
     }
 
     /// Revokes an account whose thread is not inside, and takes its credit and counts into the totals.
@@ -161,7 +161,7 @@ impl<C> Central<C> {
     pub fn recall(&mut self) {
         self.reads = 0;
         if self.all.windows > 0 {
-            for account in self.active.iter().map(Listed::account).filter(|account| account.window.get() > 0) {
+            for account in self.active.iter().map(ListedAccount::account).filter(|account| account.window.get() > 0) {
                 account.revoke();
             }
             barrier::heavy();
@@ -181,7 +181,7 @@ impl<C> Central<C> {
 
     /// Every account is revoked, and the heavy barrier has been passed since.
     fn settle_idle_accounts(&mut self) {
-        for account in self.active.iter().map(Listed::account) {
+        for account in self.active.iter().map(ListedAccount::account) {
             if account.window.get() > 0 && account.is_idle() {
                 self.settle(account);
             }
@@ -243,7 +243,7 @@ impl<C> Central<C> {
     #[inline]
     pub fn figures(&mut self, domain: Option<Domain>) -> Figures {
         let mut read = 0_usize;
-        let accounts = self.active.iter().map(Listed::account).inspect(|_| read += 1);
+        let accounts = self.active.iter().map(ListedAccount::account).inspect(|_| read += 1);
         let balances = accounts.filter(|account| domain.is_none_or(|domain| account.domain.get() == domain));
         let totals = domain.map_or(&mut self.all, |domain| &mut self.domains[domain.index()]);
         let figures = totals.figures(balances.map(Account::balance));

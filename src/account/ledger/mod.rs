@@ -43,9 +43,16 @@ impl<C> Ledger<C> {
     pub const fn new() -> Self {
         Self::with_lock(sync::Lock::new(central::Central::new()), [const { sync::AtomicI64::new(0) }; _])
     }
+}
 
-    pub fn fork_lock(&self) -> &dyn ForkLock {
-        &self.central
+impl<C> ForkLock for Ledger<C> {
+    fn hold(&self) {
+        self.hold_for_fork();
+    }
+
+    unsafe fn release(&self) {
+        // SAFETY: the caller's promise, and `hold` kept that lock.
+        unsafe { self.central.release() }
     }
 }
 

@@ -8,7 +8,7 @@ use super::table::{self, NOBODY, OVERFLOW};
 use super::{current, sharing};
 use core::sync::atomic::Ordering::Relaxed;
 
-const RESERVE_SHARE: i64 = 8;
+const RESERVE_PART: i64 = 8;
 const LARGEST_RESERVE: i64 = 512 << 10;
 
 /// How far up to the limit a request may go.
@@ -143,7 +143,7 @@ impl Payer {
 
 #[inline]
 fn reserve_of(limit: i64) -> i64 {
-    (limit / RESERVE_SHARE).min(LARGEST_RESERVE)
+    (limit / RESERVE_PART).min(LARGEST_RESERVE)
 }
 
 /// Uncharges the owner of a block or page that is being freed, on any thread.

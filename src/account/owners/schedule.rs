@@ -7,7 +7,7 @@
 
 use core::ops::RangeInclusive;
 
-const STEP_SHARE: i64 = 8;
+const STEP_PART: i64 = 8;
 /// A count is paid for by this many times its duration.
 const PRICE: u64 = 256;
 /// So many nanoseconds may be owed, which is for counts of two milliseconds.
@@ -33,7 +33,7 @@ pub struct Schedule {
 }
 
 fn step_above(level: i64) -> i64 {
-    level.saturating_add(level / STEP_SHARE)
+    level.saturating_add(level / STEP_PART)
 }
 
 impl Schedule {
@@ -46,7 +46,7 @@ impl Schedule {
 
     /// The levels at which no count is due, even if nothing is owed.
     pub fn steady(&self) -> Option<RangeInclusive<i64>> {
-        self.counted.map(|counted| counted - counted / STEP_SHARE..=step_above(counted))
+        self.counted.map(|counted| counted - counted / STEP_PART..=step_above(counted))
     }
 
     /// The levels at which none is due while time is owed.

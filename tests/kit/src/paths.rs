@@ -53,7 +53,7 @@ pub fn amalgamation() -> PathBuf {
 
 /// `ALL_CHECKED` runs every test on libraries that have their debug assertions on.
 pub(crate) fn profile() -> &'static str {
-    if env::var_os("ALL_CHECKED").is_some() { "checked" } else { "release" }
+    if env::var_os("ALL_CHECKED").is_some() { "release-checked" } else { "release" }
 }
 
 static LIBRARIES: LazyLock<PathBuf> = LazyLock::new(|| {
