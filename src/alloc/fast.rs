@@ -21,7 +21,7 @@ pub fn allocate(request: usize, domain: Domain) -> Option<Block> {
         instrumented::allocate_cached(request, domain)
             .or_else(|| allocate_slowly(request, AllocFlags::from_thread(domain)))
     }
-    debug_assert!(!is_deferring_frees(), "an allocation inside a seized cache");
+    debug_assert!(!is_deferring_frees(), "an allocation while evicting from a cache");
     threads::on_fast_paths(domain).and_then(|account| pop(account, request, |_| true)).or_else(|| {
         hint::cold_path();
         otherwise(request, domain)
@@ -30,7 +30,7 @@ pub fn allocate(request: usize, domain: Domain) -> Option<Block> {
 
 /// The same for the page cache's own memory.
 pub fn allocate_with(request: usize, flags: AllocFlags) -> Option<Block> {
-    debug_assert!(!is_deferring_frees(), "an allocation inside a seized cache");
+    debug_assert!(!is_deferring_frees(), "an allocation while evicting from a cache");
     threads::on_fast_paths(flags.domain)
         .and_then(|account| pop(account, request, |_| true))
         .or_else(|| instrumented::allocate_cached(request, flags.domain))

@@ -30,7 +30,7 @@ pub fn round_up(request: usize) -> usize {
 
 /// Only the heap has use for an account.
 fn account_for(domain: Domain) -> Option<AccountRef> {
-    debug_assert!(!fast::is_deferring_frees(), "a slow path inside a seized cache");
+    debug_assert!(!fast::is_deferring_frees(), "a slow path while evicting from a cache");
     if control::heap_is_chosen() { threads::current_or_new(domain) } else { None }
 }
 

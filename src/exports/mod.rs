@@ -15,7 +15,7 @@ pub mod testing;
 #[cfg(feature = "interpose")]
 pub mod loader {
     pub use crate::process::at_relocation;
-    pub use crate::sqlite::interpose::unannounced::{at_start as at_load, module_starts as __gmon_start__};
+    pub use crate::sqlite::interpose::unannounced::{at_start as at_load, on_module_init as __gmon_start__};
     use core::ffi::c_char;
 
     /// gcc's AddressSanitizer refuses to start unless it is the first library, which a preloaded one is.

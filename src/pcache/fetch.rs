@@ -169,7 +169,7 @@ fn make_room<C: Cache>(locked: &mut Locked<C>, miss: Miss, entitlement: Entitlem
         entitlement: if is_floor { Entitlement::Share } else { entitlement },
         has_evidence,
         bound: room.bounds.tightest(),
-        victim_age: locked.cache.victim_age(),
+        reuse_age: locked.cache.reuse_age(),
         patience: locked.working_set.patience,
         is_overrun: false,
         largest_step: BATCH_BYTES,

@@ -50,7 +50,7 @@ pub trait Cache: Evict {
     /// only while that is pinned.
     fn grow_urgently(&mut self, key: u32, payer: Option<Payer>) -> Option<RawPage>;
     /// For how long the page that it would reuse has been idle.
-    fn victim_age(&mut self) -> u32;
+    fn reuse_age(&mut self) -> u32;
 
     // The figures, which only our own kind keeps.
 

@@ -179,7 +179,7 @@ impl Evict for WrappedCache {
     fn evict(&mut self, request: Request, _: &mut ()) -> bool {
         let before = self.pages();
         let goal = before - request.batch_pages(self.usage());
-        if goal == before || self.victim_age() < request.min_age {
+        if goal == before || self.reuse_age() < request.min_age {
             return false;
         }
         self.with_size_at_most(goal.min(self.asked.saturating_sub(1)), || ());
@@ -289,7 +289,7 @@ impl Cache for WrappedCache {
         self.add_within(self.pages() + 1, key, Need::Urgent, Priority::Page)
     }
 
-    fn victim_age(&mut self) -> u32 {
+    fn reuse_age(&mut self) -> u32 {
         clock::since(self.cold_since())
     }
 }

@@ -27,20 +27,20 @@ macro_rules! callbacks {
 callbacks! {
     init(argument: *mut c_void) -> c_int = lifecycle::init;
     shutdown(argument: *mut c_void) = lifecycle::shutdown;
-    mutex_alloc(kind: c_int) -> *mut c_void = lifecycle::allocate_mutex;
-    mutex_end() -> c_int = lifecycle::end_mutexes;
+    allocate_mutex(kind: c_int) -> *mut c_void = lifecycle::allocate_mutex;
+    end_mutexes() -> c_int = lifecycle::end_mutexes;
     mutex_held(mutex: *mut c_void) -> c_int = mutexes::check::<true>;
     mutex_not_held(mutex: *mut c_void) -> c_int = mutexes::check::<false>;
     mutex_enter(mutex: *mut c_void) = mutexes::enter;
     mutex_leave(mutex: *mut c_void) = mutexes::leave;
     mutex_free(mutex: *mut c_void) = mutexes::free;
     mutex_try(mutex: *mut c_void) -> c_int = mutexes::try_enter;
-    tracked_enter(mutex: *mut c_void) = mutexes::enter_tracked;
-    tracked_leave(mutex: *mut c_void) = mutexes::leave_tracked;
+    enter_tracked(mutex: *mut c_void) = mutexes::enter_tracked;
+    leave_tracked(mutex: *mut c_void) = mutexes::leave_tracked;
     opened(db: *mut c_void, error: *mut c_void, routines: *const c_void) -> c_int = connections::opened;
-    cache_init(argument: *mut c_void) -> c_int = lifecycle::init_cache;
-    cache_watch(argument: *mut c_void) -> c_int = lifecycle::watch_cache;
-    cache_shutdown(argument: *mut c_void) = lifecycle::shut_cache_down;
+    init_cache(argument: *mut c_void) -> c_int = lifecycle::init_cache;
+    watch_cache(argument: *mut c_void) -> c_int = lifecycle::watch_cache;
+    shut_cache_down(argument: *mut c_void) = lifecycle::shut_cache_down;
     cache_create(page_size: c_int, extra: c_int, purgeable: c_int) -> *mut c_void = page_cache::create;
 }
 

@@ -37,7 +37,7 @@ pub fn start(instance: &Instance) {
 /// Where SQLite counts, our entry in its list would show in its figures, which a mere report must not change.
 fn can_confirm(instance: &Instance) -> bool {
     let functions = &instance.sqlite.functions;
-    let is_worth_it = instance.is_uncounted() || settings::get().names_connections();
+    let is_worth_it = instance.has_memstatus_off() || settings::get().names_connections();
     page_cache::intercepts_create(instance)
         && functions.auto_extension.is_some()
         && functions.db_mutex.is_some()
@@ -60,7 +60,7 @@ pub fn creating_cache(instance: &Instance) {
         None => !instance.has_extension.load(Relaxed),
     };
     if let Some(register) = instance.sqlite.functions.auto_extension.filter(|_| is_due) {
-        let priority = if instance.is_uncounted() { Priority::Library } else { Priority::Optional };
+        let priority = if instance.has_memstatus_off() { Priority::Library } else { Priority::Optional };
         // SAFETY: the function has the type of an extension's entry point, and this library is never unloaded.
         let result = alloc::with_priority(priority, || unsafe { register(instance.callbacks.opened as _) });
         instance.has_extension.store(result == SQLITE_OK, Relaxed);

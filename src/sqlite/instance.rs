@@ -159,7 +159,7 @@ impl Instance {
     }
 
     /// Whether SQLite's own accounting is off, with our methods in its slot.
-    pub fn is_uncounted(&self) -> bool {
+    pub fn has_memstatus_off(&self) -> bool {
         matches!(self.counting.get(), Counting::Ledger | Counting::Off)
     }
 

@@ -113,7 +113,7 @@ pub unsafe fn init_cache(instance: &Instance, argument: *mut c_void) -> c_int {
         Phase::Decided => {
             page_cache::choose(instance, original);
             limits::start(instance);
-            instance.set_phase(Phase::Running { is_direct: instance.is_uncounted() });
+            instance.set_phase(Phase::Running { is_direct: instance.has_memstatus_off() });
             limits::follow(instance);
             connections::start(instance);
             if instance.counting.get() != Counting::Wrapped || !own_allocator::note_if_only_started_by_us(instance) {
@@ -180,9 +180,9 @@ fn decide(instance: &Instance) {
     instance.counting.set(counting);
     if counting != Counting::Wrapped {
         // Someone has to count, even in a build whose default is not to.
-        instance.sqlite.switch(SQLITE_CONFIG_MEMSTATUS, !instance.is_uncounted());
+        instance.sqlite.switch(SQLITE_CONFIG_MEMSTATUS, !instance.has_memstatus_off());
     }
-    pressure::describe_sqlite(instance.domain, instance.sqlite.manages_memory, !instance.is_uncounted());
+    pressure::describe_sqlite(instance.domain, instance.sqlite.manages_memory, !instance.has_memstatus_off());
     if settings::get().wants_owners() {
         table::start_tracking();
     }

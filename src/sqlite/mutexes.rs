@@ -32,7 +32,7 @@ pub fn hook(instance: &Instance) {
 }
 
 fn hooked(instance: &Instance) -> MutexMethods {
-    let (alloc, end) = (instance.callbacks.mutex_alloc, instance.callbacks.mutex_end);
+    let (alloc, end) = (instance.callbacks.allocate_mutex, instance.callbacks.end_mutexes);
     MutexMethods { xMutexAlloc: Some(alloc), xMutexEnd: Some(end), ..instance.starting.get().methods }
 }
 
@@ -85,13 +85,13 @@ pub fn wrap(instance: &Instance) {
 /// Has its mutexes lead to [`enter_tracked`] and [`leave_tracked`]. A thread that gets to the first is sure to get to
 /// the second.
 pub fn track_connections(instance: &Instance) {
-    instance.leave.set(instance.callbacks.tracked_leave);
-    instance.enter.set(instance.callbacks.tracked_enter);
+    instance.leave.set(instance.callbacks.leave_tracked);
+    instance.enter.set(instance.callbacks.enter_tracked);
 }
 
 /// Unless the program has put in others since.
 pub fn restore(instance: &Instance) {
-    if instance.sqlite.mutexes().is_some_and(|found| found.xMutexAlloc == Some(instance.callbacks.mutex_alloc)) {
+    if instance.sqlite.mutexes().is_some_and(|found| found.xMutexAlloc == Some(instance.callbacks.allocate_mutex)) {
         instance.sqlite.set_mutexes(&instance.starting.get().methods);
     }
     instance.decided.update(|decided| Decided { replaced: ptr::null_mut(), ..decided });
@@ -227,7 +227,7 @@ pub unsafe fn try_enter(instance: &Instance, mutex: *mut c_void) -> c_int {
     }
     // SAFETY: SQLite's call, passed on.
     let result = instance.starting.get().methods.xMutexTry.map_or(SQLITE_OK, |try_enter| unsafe { try_enter(mutex) });
-    if result == SQLITE_OK && instance.enter.get() == instance.callbacks.tracked_enter {
+    if result == SQLITE_OK && instance.enter.get() == instance.callbacks.enter_tracked {
         connections::entered(instance, mutex);
     }
     result

@@ -43,7 +43,7 @@ pub enum CacheObstacle {
 pub struct CacheHooks {
     /// The table as it was before we last changed it.
     pub original: Cell<PageCacheMethods>,
-    /// The `xInit` that `cache_watch` wraps.
+    /// The `xInit` that `watch_cache` wraps.
     pub watched_init: Cell<Option<unsafe extern "C" fn(*mut c_void) -> c_int>>,
     wrapped: UnsafeCell<Option<WrappedMethods>>,
     /// How many of our page caches an unloaded copy has left behind in the domain.
@@ -70,13 +70,13 @@ pub fn intercepts_create(instance: &Instance) -> bool {
 }
 
 fn is_hooked(instance: &Instance, table: &PageCacheMethods) -> bool {
-    table.xInit == Some(instance.callbacks.cache_init)
+    table.xInit == Some(instance.callbacks.init_cache)
 }
 
 fn hooked(instance: &Instance, table: PageCacheMethods) -> PageCacheMethods {
     PageCacheMethods {
-        xInit: Some(instance.callbacks.cache_init),
-        xShutdown: Some(instance.callbacks.cache_shutdown),
+        xInit: Some(instance.callbacks.init_cache),
+        xShutdown: Some(instance.callbacks.shut_cache_down),
         ..table
     }
 }
@@ -90,12 +90,12 @@ pub fn hook(instance: &Instance) {
     }
 }
 
-/// For a copy whose `sqlite3_config` we don't intercept: has `cache_watch` called in place of the `xInit` that its
+/// For a copy whose `sqlite3_config` we don't intercept: has `watch_cache` called in place of the `xInit` that its
 /// cache now has, so that we notice it starting on another allocator. The program may see and keep that function.
 pub fn watch(instance: &Instance) {
     if let (None, Some(table)) = (instance.cache.watched_init.get(), instance.sqlite.page_cache()) {
         instance.cache.watched_init.set(table.xInit);
-        let init = table.xInit.and(Some(instance.callbacks.cache_watch));
+        let init = table.xInit.and(Some(instance.callbacks.watch_cache));
         instance.sqlite.set_page_cache(&PageCacheMethods { xInit: init, ..table });
     }
 }
@@ -127,7 +127,7 @@ fn obstacle(instance: &Instance, is_default: bool) -> Option<CacheObstacle> {
         CacheObstacle::OwnCache
     } else if instance.options.get().buffer_slot > 0 {
         CacheObstacle::Buffer
-    } else if !instance.is_uncounted() {
+    } else if !instance.has_memstatus_off() {
         CacheObstacle::Counts
     } else if wish == Some(PageCache::Sqlite) {
         CacheObstacle::Unwanted
@@ -142,7 +142,7 @@ fn obstacle(instance: &Instance, is_default: bool) -> Option<CacheObstacle> {
     Some(obstacle)
 }
 
-/// For a copy that allocates from us, from `cache_init`.
+/// For a copy that allocates from us, from `init_cache`.
 pub fn choose(instance: &Instance, original: PageCacheMethods) {
     debug_assert_eq!(instance.phase(), super::phase::Phase::Decided);
     if has_live_caches(instance) {
@@ -151,11 +151,11 @@ pub fn choose(instance: &Instance, original: PageCacheMethods) {
     let (sqlite, options, settings) = (&instance.sqlite, instance.options.get(), settings::get());
     let is_default = sqlite.default_page_cache().is_some_and(|default| are_alike(default, original));
     let obstacle = obstacle(instance, is_default);
-    let is_reclaimable = instance.is_uncounted() && instance.is_permanent.load(Acquire);
+    let is_reclaimable = instance.has_memstatus_off() && instance.is_permanent.load(Acquire);
 
     // Where SQLite's caches share one list, only its own `sqlite3_release_memory` can take their pages.
     let is_evictable = is_default && is_reclaimable && !sqlite.manages_memory && instance.has_mutexes();
-    let is_worth_wrapping = instance.is_uncounted() || settings.caps.soft > 0 || settings.names_connections();
+    let is_worth_wrapping = instance.has_memstatus_off() || settings.caps.soft > 0 || settings.names_connections();
     let inner = WrappedMethods::new(&original, options.buffer_slot, is_evictable).filter(|_| is_worth_wrapping);
     let ours = PageCacheMethods { xCreate: Some(instance.callbacks.cache_create), ..hooked(instance, original) };
     let theirs = if is_default { CacheKind::Sqlite } else { CacheKind::Program };
@@ -170,7 +170,7 @@ pub fn choose(instance: &Instance, original: PageCacheMethods) {
     instance.cache_kind.set(kind);
     instance.cache_obstacle.set(obstacle);
 
-    if instance.is_uncounted() {
+    if instance.has_memstatus_off() {
         let in_bulk = if sqlite.manages_memory { 0 } else { options.bulk_pages.max(0) as usize };
         counters::set_pages_in_bulk(instance.domain, in_bulk);
         HOOKS.reclaim.set(Some(release_idle_pages));

@@ -147,7 +147,7 @@ impl<'a> Pool<'a> {
         let may_grow = match entitlement {
             Entitlement::Nothing => false,
             Entitlement::FreeRoom => has_room,
-            Entitlement::Loan | Entitlement::Share => has_room || self.make_room(index, entitlement, has_evidence),
+            Entitlement::Borrow | Entitlement::Share => has_room || self.make_room(index, entitlement, has_evidence),
             Entitlement::Floor => true,
         };
 
@@ -193,7 +193,7 @@ impl<'a> Pool<'a> {
             entitlement,
             has_evidence,
             bound,
-            victim_age: cache.replacement.victim(cache.held).map_or(0, |(page, _)| self.now - page.idle_since.get()),
+            reuse_age: cache.replacement.victim(cache.held).map_or(0, |(page, _)| self.now - page.idle_since.get()),
             patience: cache.working_set.patience,
             is_overrun: false,
             largest_step: 64 * PAGE_BYTES,

@@ -20,7 +20,7 @@ use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 /// The most credit that one thread holds, and the largest request that it can make on credit.
 pub const WINDOW: i64 = 64 << 10;
-/// The most blocks that [`Grant::ceiling`] may allow.
+/// The most blocks that [`Grant::block_ceiling`] may allow.
 pub const MAX_CEILING: i64 = 1 << 24;
 /// Stands for "none" in [`Balance::lowest_credit`].
 pub const NO_PEAK: i64 = i64::MAX;
@@ -45,11 +45,11 @@ struct Bias {
 pub struct Account<C> {
     cache: UnsafeCell<C>,
     busy: AtomicBool,
-    /// The credit above `floor`, and the blocks below `ceiling`. Going past either is a new peak.
+    /// The credit above `credit_floor`, and the blocks below `block_ceiling`. Going past either is a new peak.
     spare: AtomicI64,
     biases: [Bias; DOMAINS],
-    floor: AtomicI64,
-    ceiling: AtomicI64,
+    credit_floor: AtomicI64,
+    block_ceiling: AtomicI64,
     /// The last such peaks.
     lowest_credit: AtomicI64,
     most_blocks: AtomicI64,
@@ -85,8 +85,8 @@ pub struct Grant {
     pub largest: i64,
     pub largest_fast: i64,
     pub credit: i64,
-    pub floor: i64,
-    pub ceiling: i64,
+    pub credit_floor: i64,
+    pub block_ceiling: i64,
 }
 
 impl<C> Account<C> {
@@ -96,8 +96,8 @@ impl<C> Account<C> {
             busy: AtomicBool::new(false),
             spare: zero(),
             biases: core::array::from_fn(|_| Bias { spare_window: zero(), largest: zero() }),
-            floor: zero(),
-            ceiling: zero(),
+            credit_floor: zero(),
+            block_ceiling: zero(),
             lowest_credit: AtomicI64::new(NO_PEAK),
             most_blocks: zero(),
             fenced_window: zero(),
@@ -115,8 +115,8 @@ impl<C> Account<C> {
     #[inline]
     pub(super) fn balance(&self) -> Balance {
         let spare = self.spare.load(Relaxed);
-        let credit = self.floor.load(Relaxed) + (spare >> 32);
-        let blocks = self.ceiling.load(Relaxed) - i64::from(spare as u32);
+        let credit = self.credit_floor.load(Relaxed) + (spare >> 32);
+        let blocks = self.block_ceiling.load(Relaxed) - i64::from(spare as u32);
         Balance {
             credit,
             blocks,
@@ -142,8 +142,8 @@ impl<C> Account<C> {
         debug_assert!(self.fenced_window.load(Relaxed) == 0);
         self.window.set(0);
         self.spare.store(0, Relaxed);
-        self.floor.store(0, Relaxed);
-        self.ceiling.store(0, Relaxed);
+        self.credit_floor.store(0, Relaxed);
+        self.block_ceiling.store(0, Relaxed);
         self.lowest_credit.store(NO_PEAK, Relaxed);
         self.most_blocks.store(0, Relaxed);
     }
@@ -151,14 +151,16 @@ impl<C> Account<C> {
     /// For its thread, on a cleared account.
     pub(super) fn grant(&self, grant: Grant) {
         debug_assert!(self.window.get() == 0 && grant.window <= WINDOW);
-        debug_assert!((0..=grant.credit).contains(&grant.floor) && (0..=MAX_CEILING).contains(&grant.ceiling));
+        debug_assert!(
+            (0..=grant.credit).contains(&grant.credit_floor) && (0..=MAX_CEILING).contains(&grant.block_ceiling)
+        );
         self.domain.set(grant.domain);
         self.window.set(grant.window);
-        self.spare.store(pack(grant.credit - grant.floor, grant.ceiling), Relaxed);
-        self.floor.store(grant.floor, Relaxed);
-        self.ceiling.store(grant.ceiling, Relaxed);
+        self.spare.store(pack(grant.credit - grant.credit_floor, grant.block_ceiling), Relaxed);
+        self.credit_floor.store(grant.credit_floor, Relaxed);
+        self.block_ceiling.store(grant.block_ceiling, Relaxed);
         // The floor only sinks from here, so credit stays within the window.
-        let (window, largest) = (pack(grant.window - grant.floor, 0), grant.largest.min(WINDOW));
+        let (window, largest) = (pack(grant.window - grant.credit_floor, 0), grant.largest.min(WINDOW));
         self.fenced_window.store(window, Relaxed);
         self.largest_slow.store(largest, Relaxed);
         if barrier::light_suffices() {
@@ -300,24 +302,25 @@ impl<C> Guard<'_, C> {
         let account = self.0.account;
         let before = account.balance();
         let (credit, blocks) = (before.credit - bytes, before.blocks + blocks);
-        let (mut floor, mut ceiling) = (account.floor.load(Relaxed), account.ceiling.load(Relaxed));
-        let fits = credit >= 0 && credit - floor < account.fenced_window.load(Relaxed) >> 32;
+        let (mut credit_floor, mut block_ceiling) =
+            (account.credit_floor.load(Relaxed), account.block_ceiling.load(Relaxed));
+        let fits = credit >= 0 && credit - credit_floor < account.fenced_window.load(Relaxed) >> 32;
         // A count that drifts for ever is settled before it can overflow its half.
-        if !fits || ceiling - blocks > 2 * MAX_CEILING {
+        if !fits || block_ceiling - blocks > 2 * MAX_CEILING {
             return None;
         }
         let result = self.with_cache(work)?;
-        if credit < floor {
-            floor = credit;
-            account.floor.store(credit, Relaxed);
+        if credit < credit_floor {
+            credit_floor = credit;
+            account.credit_floor.store(credit, Relaxed);
             account.lowest_credit.store(credit, Relaxed);
         }
-        if blocks > ceiling {
-            ceiling = blocks;
-            account.ceiling.store(blocks, Relaxed);
+        if blocks > block_ceiling {
+            block_ceiling = blocks;
+            account.block_ceiling.store(blocks, Relaxed);
             account.most_blocks.store(blocks, Relaxed);
         }
-        account.spare.store(pack(credit - floor, ceiling - blocks), Relaxed);
+        account.spare.store(pack(credit - credit_floor, block_ceiling - blocks), Relaxed);
         Some(result)
     }
 }

@@ -203,13 +203,13 @@ impl<C> Central<C> {
             return;
         }
         let credit = window / 2;
-        let floor = (credit - least(|totals| totals.peak_bytes - totals.estimate())).clamp(0, credit);
-        let ceiling = least(|totals| totals.peak_blocks - totals.blocks).clamp(0, MAX_CEILING);
+        let credit_floor = (credit - least(|totals| totals.peak_bytes - totals.estimate())).clamp(0, credit);
+        let block_ceiling = least(|totals| totals.peak_blocks - totals.blocks).clamp(0, MAX_CEILING);
         let (largest, largest_fast) = (least(|totals| totals.largest_request), self.largest_fast);
         if account.is_dormant.get() {
             self.relist(account);
         }
-        account.grant(Grant { domain, window, largest, largest_fast, credit, floor, ceiling });
+        account.grant(Grant { domain, window, largest, largest_fast, credit, credit_floor, block_ceiling });
         for totals in self.totals_of(domain) {
             totals.committed += credit;
             totals.windows += window;

@@ -229,7 +229,7 @@ impl Cache for NativeCache {
         self.add_new(key, payer, Priority::Page)
     }
 
-    fn victim_age(&mut self) -> u32 {
+    fn reuse_age(&mut self) -> u32 {
         self.lru.victim(self.table.len).map_or(0, |(page, _)| clock::since(page.idle_since.get()))
     }
 

@@ -10,7 +10,7 @@ use crate::pcache::policy::balance::Usage;
 use crate::pcache::policy::replacement::Frame;
 use crate::pcache::pool::clock;
 use crate::pcache::pool::member::Evict;
-use crate::pcache::pool::request::{Request, Victims};
+use crate::pcache::pool::request::{Request, WhichPages};
 
 /// How much of the table one batch searches for an owner's pages.
 const BUCKETS_AT_ONCE: usize = 512;
@@ -84,9 +84,11 @@ impl NativeCache {
                 _ => self.lru.oldest().filter(|&page| is_cold(page)),
             };
             let Some(page) = page else { return true };
-            match request.victims {
-                Victims::OfOwner(owner) if page.owner.get() != owner => return self.search_for(owner, goal, progress),
-                Victims::BySlab if let Some(pages) = self.store.slab_victims(page, is_cold) => {
+            match request.which {
+                WhichPages::OfOwner(owner) if page.owner.get() != owner => {
+                    return self.search_for(owner, goal, progress);
+                }
+                WhichPages::BySlab if let Some(pages) = self.store.slab_victims(page, is_cold) => {
                     pages.take(self.store.pages - goal).for_each(|page| self.drop_page(page));
                 }
                 _ => self.drop_page(page),

@@ -2,7 +2,8 @@
 //!
 //! A cache's *share* is what stock SQLite would give it, and it gets that at once: from free room, from caches that
 //! have borrowed, and from larger ones until they are level. Anything more is *borrowed*. That takes evidence of
-//! refaults, and comes only from free room, from stale pages, and from larger borrowers.
+//! refaults, unless it is free room within its `PRAGMA cache_size`. It comes only from free room, from stale pages, and
+//! from larger borrowers.
 
 use super::tuning::*;
 
@@ -37,7 +38,7 @@ pub enum Entitlement {
     /// Take room that is free.
     FreeRoom,
     /// That, or take room from others, to borrow it.
-    Loan,
+    Borrow,
     /// That, towards its share.
     Share,
     /// Pass the bounds, for others to give way.
@@ -82,7 +83,7 @@ pub struct Recipient {
     pub has_evidence: bool,
     pub bound: usize,
     /// For how long the page that it would reuse has been idle, and its patience.
-    pub victim_age: u32,
+    pub reuse_age: u32,
     pub patience: u32,
     /// Whether memory that can't be dropped has passed the bound. Shares in use then stay as they are, as on stock.
     pub is_overrun: bool,
@@ -168,13 +169,13 @@ impl Usage {
     pub fn entitlement(self, bounds: Bounds, has_evidence: bool) -> Entitlement {
         let floor = FLOOR_BYTES.max(FLOOR_PAGES * self.page_bytes).min(bounds.size / 2);
         if self.is_full() {
-            if has_evidence && bounds.lends() { Entitlement::Loan } else { Entitlement::Nothing }
+            if has_evidence && bounds.lends() { Entitlement::Borrow } else { Entitlement::Nothing }
         } else if self.held + self.page_bytes <= floor {
             Entitlement::Floor
         } else if self.held < share(self.asked, bounds.tightest()) {
             Entitlement::Share
         } else if has_evidence {
-            Entitlement::Loan
+            Entitlement::Borrow
         } else {
             Entitlement::FreeRoom
         }
@@ -227,13 +228,13 @@ impl Recipient {
         let stale = self.patience.max(self.usage.pages());
         tuning.reuses_stale_first
             && !self.lacks_assured(tuning)
-            && self.victim_age > neighbour.coldest_age.max(stale / 2)
+            && self.reuse_age > neighbour.coldest_age.max(stale / 2)
     }
 
     /// The age from which a neighbour's pages are stale. Even a cache that missed alone would keep a page for as many
     /// misses as it has pages.
     fn stale_age(self, tuning: &Tuning, neighbour: Neighbour) -> u32 {
-        let colder = self.victim_age.max(self.usage.pages()).saturating_mul(tuning.stale_after);
+        let colder = self.reuse_age.max(self.usage.pages()).saturating_mul(tuning.stale_after);
         colder.max(neighbour.usage.pages()).max(neighbour.patience)
     }
 
@@ -301,10 +302,10 @@ mod tests {
             (498, 500, NONE, false, Entitlement::Share),
             (499, 500, NONE, true, Entitlement::Nothing),
             (499, 500, SIZED, false, Entitlement::Nothing),
-            (499, 500, SIZED, true, Entitlement::Loan),
+            (499, 500, SIZED, true, Entitlement::Borrow),
             (999, 9000, SIZED, false, Entitlement::Share),
             (1000, 9000, SIZED, false, Entitlement::FreeRoom),
-            (1000, 9000, SIZED, true, Entitlement::Loan),
+            (1000, 9000, SIZED, true, Entitlement::Borrow),
         ];
         for (held, asked, bounds, has_evidence, expected) in cases {
             assert_eq!(usage(held, 0, asked).entitlement(bounds, has_evidence), expected, "{held} of {asked}");
@@ -339,10 +340,10 @@ mod tests {
             (Share, 100, &[(600, 0, 5000), (900, 0, 0)], Some((0, BorrowedAndStale, 25))),
             (Share, 100, &[(900, 900, 0), (400, 0, 0)], Some((1, Larger, 25))),
             (Share, 100, &[(108, 0, 0)], None),
-            (Loan, 600, &[(499, 0, 5000), (630, 0, 0)], None),
-            (Loan, 600, &[(700, 0, 0)], Some((0, Borrowed, 50))),
-            (Loan, 600, &[(499, 0, 20_000)], Some((0, Stale, 64))),
-            (Loan, 600, &[], None),
+            (Borrow, 600, &[(499, 0, 5000), (630, 0, 0)], None),
+            (Borrow, 600, &[(700, 0, 0)], Some((0, Borrowed, 50))),
+            (Borrow, 600, &[(499, 0, 20_000)], Some((0, Stale, 64))),
+            (Borrow, 600, &[], None),
         ];
         for (entitlement, held, others, expected) in cases {
             let recipient = Recipient {
@@ -350,7 +351,7 @@ mod tests {
                 entitlement,
                 has_evidence: true,
                 bound: SIZED.size,
-                victim_age: 0,
+                reuse_age: 0,
                 patience: 0,
                 is_overrun: false,
                 largest_step: 64 * PAGE,

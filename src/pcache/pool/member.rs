@@ -7,7 +7,7 @@ use super::fork::WriteOff;
 use super::lock::{BiasedLock, UserGuard};
 use super::mailbox::Mailbox;
 use super::registry::{self, Entry};
-use super::request::{Outcome, Request, Victims};
+use super::request::{Outcome, Request, WhichPages};
 use super::room::CacheRoom;
 use super::{POOL, quota, reclaim};
 use crate::account::ledger::Domain;
@@ -318,7 +318,7 @@ impl<C: Evict> Locked<'_, C> {
         debug_assert!(after.held <= before.held);
         let evicted = before.held - after.held;
         // Room that is only promised helps under a bound, but frees no memory. A cache that turns out warm keeps it.
-        let takes_promise = request.victims == Victims::BySlab && (evicted > 0 || request.min_age == 0);
+        let takes_promise = request.which == WhichPages::BySlab && (evicted > 0 || request.min_age == 0);
         let promised = if takes_promise { entry.quota.promised() } else { 0 };
         entry.freeing.fetch_add(evicted + promised, Relaxed);
         if promised > 0 {

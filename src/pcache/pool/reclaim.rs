@@ -4,7 +4,7 @@
 //! each of these, the caches that were used longest ago go first.
 
 use super::registry::{self, Entry};
-use super::request::{IfBusy, Request, Victims};
+use super::request::{IfBusy, Request, WhichPages};
 use super::room::CacheRoom;
 use super::{POOL, clock, quota};
 use crate::account::ledger::Domain;
@@ -43,9 +43,9 @@ struct ScanControl {
 
 impl ScanControl {
     /// The shares are those under the bounds of the domain that it is for.
-    fn new(domain: Domain, only: Option<Domain>, victims: Victims, if_busy: IfBusy) -> Self {
+    fn new(domain: Domain, only: Option<Domain>, which: WhichPages, if_busy: IfBusy) -> Self {
         let bound = CacheRoom::of(domain, true, None).bounds.tightest();
-        Self { request: Request::new(0, victims), if_busy, only, bound, done: Reclaimed::default(), posted: 0 }
+        Self { request: Request::new(0, which), if_busy, only, bound, done: Reclaimed::default(), posted: 0 }
     }
 
     fn kept(&self, target: ShrinkTo, usage: Usage) -> usize {
@@ -83,7 +83,7 @@ impl ScanControl {
     }
 
     fn is_victim(&mut self, entry: &Entry, target: ShrinkTo) -> bool {
-        let is_anothers = matches!(self.request.victims, Victims::OfOwner(owner) if !entry.may_have_pages_of(owner));
+        let is_anothers = matches!(self.request.which, WhichPages::OfOwner(owner) if !entry.may_have_pages_of(owner));
         if is_anothers || !entry.is_in(self.only) {
             return false;
         }
@@ -132,12 +132,12 @@ impl ScanControl {
 
 /// Evicts one SQLite's idle pages until that frees `bytes`, from any thread, and returns how many bytes it was.
 pub fn release_at_least(domain: Domain, bytes: usize) -> usize {
-    ScanControl::new(Domain::STANDALONE, Some(domain), Victims::Coldest, IfBusy::Wait).down_to_nothing(bytes).bytes
+    ScanControl::new(Domain::STANDALONE, Some(domain), WhichPages::Coldest, IfBusy::Wait).down_to_nothing(bytes).bytes
 }
 
 /// The same for all, but it stops before it would free more.
 pub fn release_at_most(bytes: usize) -> usize {
-    let mut scan = ScanControl::new(Domain::STANDALONE, None, Victims::Coldest, IfBusy::Wait);
+    let mut scan = ScanControl::new(Domain::STANDALONE, None, WhichPages::Coldest, IfBusy::Wait);
     scan.request.rounds_up = false;
     scan.down_to_nothing(bytes).bytes
 }
@@ -147,7 +147,7 @@ pub fn set_cache_size(bytes: u64) -> u64 {
     let prior = pressure::set_cache_size(bytes);
     let has_native_caches = counters::totals().1 > 0;
     if bytes == 0 && prior > 0 {
-        let mut scan = ScanControl::new(Domain::STANDALONE, None, Victims::Coldest, IfBusy::WaitThenPost);
+        let mut scan = ScanControl::new(Domain::STANDALONE, None, WhichPages::Coldest, IfBusy::WaitThenPost);
         scan.request.is_for_excess = false;
         scan.pass(ShrinkTo::Asked, usize::MAX);
     } else if has_native_caches {
@@ -172,7 +172,7 @@ pub(super) fn keep_to_bounds(domain: Domain, is_native: bool) {
 
 #[inline(never)]
 fn keep_to_size(room: CacheRoom, if_busy: IfBusy) {
-    let mut scan = ScanControl::new(room.domain, None, Victims::BySlab, if_busy);
+    let mut scan = ScanControl::new(room.domain, None, WhichPages::BySlab, if_busy);
     let excess = room.excess_over_size(0);
     scan.pass(ShrinkTo::Share, excess);
     if scan.rest_of(excess) > 0 {
@@ -194,7 +194,7 @@ fn keep_to_soft_limit(room: CacheRoom, bytes: usize) -> Reclaimed {
     if most <= MARGIN {
         return Reclaimed::default();
     }
-    let scan = ScanControl::new(room.domain, only, Victims::BySlab, IfBusy::Post);
+    let scan = ScanControl::new(room.domain, only, WhichPages::BySlab, IfBusy::Post);
     scan.down_to_nothing(room.excess_over_soft(bytes).min(most))
 }
 
@@ -202,16 +202,16 @@ fn keep_to_soft_limit(room: CacheRoom, bytes: usize) -> Reclaimed {
 pub fn for_request(domain: Domain, bytes: usize, reason: Reason) -> Reclaimed {
     let room = CacheRoom::of(domain, false, None);
     let hard = || usize::try_from(pressure::limits(domain).hard).unwrap_or(usize::MAX);
-    let scan = |only, victims, if_busy| ScanControl::new(domain, only, victims, if_busy);
+    let scan = |only, which, if_busy| ScanControl::new(domain, only, which, if_busy);
     match reason {
-        Reason::Owner(owner) => scan(None, Victims::OfOwner(owner), IfBusy::Wait).down_to_nothing(bytes),
+        Reason::Owner(owner) => scan(None, WhichPages::OfOwner(owner), IfBusy::Wait).down_to_nothing(bytes),
         Reason::LoweredLimit => {
             let reserve = if hard() == 0 { 0 } else { balance::hard_reserve(hard()) };
             let only = room.domain_at_soft_limit(0);
-            scan(only, Victims::Coldest, IfBusy::WaitThenPost).down_to_reserve(bytes, 0, reserve)
+            scan(only, WhichPages::Coldest, IfBusy::WaitThenPost).down_to_reserve(bytes, 0, reserve)
         }
         Reason::SoftLimit { is_strict: true } => {
-            scan(room.domain_at_soft_limit(bytes), Victims::BySlab, IfBusy::Post).down_to_floors(bytes)
+            scan(room.domain_at_soft_limit(bytes), WhichPages::BySlab, IfBusy::Post).down_to_floors(bytes)
         }
         Reason::SoftLimit { is_strict: false }
             if quota::total() > SOFT_RESERVE_BYTES && room.is_soft_overrun(bytes) && !is_beyond_help(domain, bytes) =>
@@ -223,7 +223,7 @@ pub fn for_request(domain: Domain, bytes: usize, reason: Reason) -> Reclaimed {
             // If no limit is near, it is the system that refuses, and any pages help.
             let is_near = |limit: &HardLimit| limit.in_use + (bytes + MARGIN) as i64 >= limit.bytes;
             let only = pressure::hard_limit(domain).filter(is_near).and_then(|limit| limit.domain);
-            scan(only, Victims::BySlab, IfBusy::Wait).down_to_reserve(bytes, MARGIN, reserve)
+            scan(only, WhichPages::BySlab, IfBusy::Wait).down_to_reserve(bytes, MARGIN, reserve)
         }
         _ => Reclaimed::default(),
     }

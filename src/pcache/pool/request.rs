@@ -24,7 +24,7 @@ pub struct Request {
     pub rounds_up: bool,
     /// The bytes that the cache keeps all the same.
     pub kept: usize,
-    pub victims: Victims,
+    pub which: WhichPages,
     /// Nothing goes unless the coldest page has been idle for this long.
     pub min_age: u32,
     /// Whether a cache that meets it later should evict only as much as a bound is then passed by.
@@ -33,7 +33,7 @@ pub struct Request {
 
 /// Which idle pages go.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Victims {
+pub enum WhichPages {
     Coldest,
     /// Those of a cold slab, so that its memory can be used again at once.
     BySlab,
@@ -68,8 +68,8 @@ impl Outcome {
 }
 
 impl Request {
-    pub fn new(bytes: usize, victims: Victims) -> Self {
-        Self { bytes, rounds_up: true, kept: 0, victims, min_age: 0, is_for_excess: true }
+    pub fn new(bytes: usize, which: WhichPages) -> Self {
+        Self { bytes, rounds_up: true, kept: 0, which, min_age: 0, is_for_excess: true }
     }
 
     /// How many of a cache's pages should go in one batch.
@@ -176,7 +176,7 @@ mod tests {
             (usize::MAX, true, 0, 65_536, 4),
         ];
         for (bytes, rounds_up, kept, page_bytes, pages) in cases {
-            let request = Request { rounds_up, kept: kept * page_bytes, ..Request::new(bytes, Victims::Coldest) };
+            let request = Request { rounds_up, kept: kept * page_bytes, ..Request::new(bytes, WhichPages::Coldest) };
             let usage = Usage { page_bytes, held: 100 * page_bytes, ..Usage::default() };
             assert_eq!(request.batch_pages(usage), pages, "{bytes}, {kept}, {page_bytes}");
         }

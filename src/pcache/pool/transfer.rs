@@ -1,7 +1,7 @@
 //! Moves one step of room to a cache that has missed, from the victim that the policy chooses. Nothing here waits.
 
 use super::registry::Entry;
-use super::request::{IfBusy, Request, Victims};
+use super::request::{IfBusy, Request, WhichPages};
 use super::room::CacheRoom;
 use super::{POOL, clock};
 use crate::account::owners::payer::Watermark;
@@ -28,7 +28,7 @@ pub fn within_owner(own: &Entry, recipient: Recipient, room: CacheRoom) -> bool 
         let Some((victim, transfer)) = chosen else { return false };
         // Its other memory may have grown since its caches stopped.
         let bytes = transfer.bytes + payer.excess(0, Watermark::Growth);
-        let request = Request { is_for_excess: false, ..request(transfer, bytes, Victims::OfOwner(owner)) };
+        let request = Request { is_for_excess: false, ..request(transfer, bytes, WhichPages::OfOwner(owner)) };
         request.send(victim, IfBusy::Post, bytes).freed > 0
     })
 }
@@ -82,8 +82,8 @@ fn try_victims(
     false
 }
 
-fn request(Transfer { kept, min_age, .. }: Transfer, bytes: usize, victims: Victims) -> Request {
-    Request { kept, min_age, ..Request::new(bytes, victims) }
+fn request(Transfer { kept, min_age, .. }: Transfer, bytes: usize, which: WhichPages) -> Request {
+    Request { kept, min_age, ..Request::new(bytes, which) }
 }
 
 /// The room is promised first, so that the victim does not take it back, and a busy one evicts the excess later.
@@ -93,7 +93,7 @@ fn take(victim: &Entry, transfer: Transfer, own: &Entry, recipient: Recipient, r
     own.quota.set_promised(before + transfer.bytes);
     // Other memory may have filled the rest of a hard limit, where a page for a page would leave no room for its table.
     let repaid = if is_borrowed { excess.min(transfer.bytes) } else { 0 };
-    let outcome = request(transfer, transfer.bytes + repaid, Victims::BySlab).send(victim, IfBusy::Post, usize::MAX);
+    let outcome = request(transfer, transfer.bytes + repaid, WhichPages::BySlab).send(victim, IfBusy::Post, usize::MAX);
     if outcome.was_blocked && transfer.min_age > 0 {
         // It is in use. Its user will say how cold it really is.
         victim.cold_since.store(clock::now(), Relaxed);

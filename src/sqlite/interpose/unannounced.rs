@@ -65,8 +65,8 @@ fn inspect_at_start() {
     }
 }
 
-/// From the `_init` of the module at `caller`.
-pub extern "C" fn module_starts(caller: usize) {
+/// This is our `__gmon_start__`, by which the module at `caller` does announce itself.
+pub extern "C" fn on_module_init(caller: usize) {
     loader::note_load();
     if let Some(module) = loader::module_at(caller) {
         loading::module_starts(module);
