@@ -11,7 +11,7 @@ fn text(path: &Path) -> &str {
 }
 
 /// A plug-in with its own SQLite, which it does not export, and with no `_init`.
-fn unheard(sqlite: Sqlite, options: &[&str], name: &str) -> PathBuf {
+fn unannounced(sqlite: Sqlite, options: &[&str], name: &str) -> PathBuf {
     let script = format!("-Wl,--version-script={}", root().join("tests/c/exports.map").display());
     let cc = Cc::source("tests/c/plugin.c").args(["-DPRELOADED", "-shared", "-fPIC", "-nostartfiles", &script]);
     cc.args(options).input(sqlite.object()).arg("-lm").build(name)
@@ -24,7 +24,7 @@ fn exported(options: &[&str], name: &str) -> PathBuf {
 }
 
 fn stripped_plugin() -> PathBuf {
-    unheard(Sqlite::Plain, &["-s"], "stripped.so")
+    unannounced(Sqlite::Plain, &["-s"], "stripped.so")
 }
 
 fn program(sqlite: Sqlite, options: &[&str]) -> PathBuf {
@@ -46,7 +46,7 @@ fn assert_one_line(outcome: &Outcome, status: Option<i32>, words: &[&str]) {
 
 #[test]
 fn a_module_with_no_init_is_served_before_its_first_use() {
-    let hidden = unheard(Sqlite::Plain, &[], "hidden.so");
+    let hidden = unannounced(Sqlite::Plain, &[], "hidden.so");
     let exported = exported(&["-nostartfiles"], "exported.so");
     let loaders = [&[][..], &["-Wl,-z,now"], &["-fno-pie", "-no-pie"], &["-fno-plt"], &["-pg", "-rdynamic"]];
     for (loader, case) in loaders.map(loader).iter().flat_map(|loader| [(loader, "together"), (loader, "in_turn")]) {
@@ -60,7 +60,7 @@ fn a_module_with_no_init_is_served_before_its_first_use() {
 #[test]
 fn a_module_whose_own_thread_races_with_us_runs_either_way() {
     let builds = [Sqlite::Plain, Sqlite::With(&["-O0", "-DSQLITE_DEFAULT_MEMSTATUS=0"])];
-    for plugin in builds.map(|sqlite| unheard(sqlite, &["-DSTARTS_A_THREAD"], "racing.so")) {
+    for plugin in builds.map(|sqlite| unannounced(sqlite, &["-DSTARTS_A_THREAD"], "racing.so")) {
         for delay in 0..60 {
             let run = Run::new(&[&loader(&[]), Path::new("run_each"), Path::new(""), &plugin]).preloaded();
             let outcome = run.env("THREAD_DELAY", (delay * delay).to_string()).finish();
@@ -84,7 +84,7 @@ fn a_lookup_keeps_its_caller_and_its_error() {
 
 #[test]
 fn a_lookup_does_not_wait_for_a_walk_of_the_modules() {
-    let words = [&loader(&[]), Path::new("looks_up_during_a_walk"), &unheard(Sqlite::Plain, &[], "hidden.so")];
+    let words = [&loader(&[]), Path::new("looks_up_during_a_walk"), &unannounced(Sqlite::Plain, &[], "hidden.so")];
     Run::new(&words).ok();
     Run::new(&words).preloaded().env("SQALLOC_HARD_LIMIT", "64M").ok();
 }
@@ -92,9 +92,9 @@ fn a_lookup_does_not_wait_for_a_walk_of_the_modules() {
 #[test]
 fn a_lookup_in_a_constructor_starts_no_other_module_early() {
     let library = || Cc::source("tests/c/constructors.c").args(["-shared", "-fPIC"]);
-    let third = format!("-DTHIRD=\"{}\"", unheard(Sqlite::Plain, &[], "hidden.so").display());
+    let third = format!("-DTHIRD=\"{}\"", unannounced(Sqlite::Plain, &[], "hidden.so").display());
     let first = library().args([&third, "-ldl"]).build("libfirst.so");
-    let second = unheard(Sqlite::Plain, &[text(&root().join("tests/c/constructors.c")), text(&first)], "second.so");
+    let second = unannounced(Sqlite::Plain, &[text(&root().join("tests/c/constructors.c")), text(&first)], "second.so");
     let outer = library().args(["-Wl,--no-as-needed", text(&second)]).build("outer.so");
     let words = [&loader(&[]), Path::new("together"), &outer];
     Run::new(&words).ok();
@@ -131,7 +131,7 @@ fn a_copy_that_escapes_is_named_in_every_output_while_the_process_runs() {
     let folder = Scratch::default();
     let (plugin, file) = (folder.0.join("a\"b\n\x1b[2J.so"), folder.0.join("stats"));
     std::fs::copy(stripped_plugin(), &plugin).unwrap();
-    let served = unheard(Sqlite::Plain, &[], "hidden.so");
+    let served = unannounced(Sqlite::Plain, &[], "hidden.so");
     let shown = |form: &str, limits: &[&str], plugins: &[&Path]| {
         let command = format!("{} {form} {}", launcher(), file.display());
         let outcome = work_and_die(&[limits, &["--stats-file", text(&file)]].concat(), &command, plugins);
@@ -163,7 +163,7 @@ fn a_limit_that_a_call_sets_names_those_that_escape_it() {
         &loader(&[]),
         Path::new("limits_between_loads"),
         &stripped_plugin(),
-        &unheard(Sqlite::Plain, &["-s"], "later.so"),
+        &unannounced(Sqlite::Plain, &["-s"], "later.so"),
     ];
     let warnings = Run::new(&words).env("LD_PRELOAD", shared_library()).finish().stderr;
     assert!(

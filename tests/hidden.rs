@@ -44,8 +44,8 @@ fn assert_left_alone(run: Run, reason: &str) {
 #[test]
 fn limits_figures_and_pragmas_work() {
     // The second has no `_init`, as after `zig cc`, and has the program's `main`.
-    let unheard = library(CASES).args(["-nostartfiles", "-Wl,-soname,libcases.so"]).build("libcases.so");
-    for program in [program(), Cc::default().link(unheard).build("sql")] {
+    let unannounced = library(CASES).args(["-nostartfiles", "-Wl,-soname,libcases.so"]).build("libcases.so");
+    for program in [program(), Cc::default().link(unannounced).build("sql")] {
         assert_limited(case(&program, "cap_cannot_be_lifted").env("SQALLOC_HARD_LIMIT", "4M"));
         assert_limited(case(&program, "hard_limit_by_pragma"));
         for name in ["figures_follow_resets", "soft_limit_by_pragma", "restarts", "threaded"] {

@@ -100,7 +100,7 @@ fn copies() -> [String; 4] {
 }
 
 /// A program with its own `__gmon_start__` hides each load from us.
-const UNHEARD: [&str; 2] = ["-pg", "-rdynamic"];
+const UNANNOUNCED: [&str; 2] = ["-pg", "-rdynamic"];
 
 #[test]
 fn two_copies_are_both_served() {
@@ -238,7 +238,7 @@ fn a_sqlite_that_exports_only_some_functions_keeps_them() {
         &["", plugin, "g", whole, "", plugin],
         &["g", whole, "ld", plugin],
     ];
-    for loader in [loader(&[]), loader(&UNHEARD)] {
+    for loader in [loader(&[]), loader(&UNANNOUNCED)] {
         for loads in loads {
             let run = || Run::new(&[&[loader.to_str().unwrap(), "run_each"], loads].concat());
             run().ok();
@@ -263,7 +263,7 @@ fn a_sqlite_without_an_init_function_is_still_limited_when_loaded_again() {
 fn loads_that_we_do_not_hear_of_are_caught_up_with() {
     let [first, second, ..] = copies();
     for (case, flags) in [("together", ""), ("together", "l"), ("in_turn", ""), ("tail_call", "")] {
-        let run = Run::new(&[loader(&UNHEARD).to_str().unwrap(), case, &first, &second]).env("LOAD_FLAGS", flags);
+        let run = Run::new(&[loader(&UNANNOUNCED).to_str().unwrap(), case, &first, &second]).env("LOAD_FLAGS", flags);
         assert_eq!(served(&run.preloaded().ok()), [case != "tail_call", true]);
     }
 }
@@ -303,7 +303,7 @@ fn a_second_copy_or_a_wrapper_may_have_blocks_of_any_shape() {
 #[test]
 fn threads_may_race_to_initialize() {
     let plugin = plugin(&Sqlite::Plain.shared("libsqlite3.so.0", false), &[]);
-    for loader in [loader(&[]), loader(&UNHEARD)] {
+    for loader in [loader(&[]), loader(&UNANNOUNCED)] {
         for head_start in 0..200 {
             Run::new(&[loader.to_str().unwrap(), "race_to_initialize", &plugin, &(head_start * 400).to_string()])
                 .preloaded()
@@ -332,8 +332,9 @@ fn a_sqlite_that_a_constructor_initializes_is_served() {
 #[test]
 fn a_sqlite_initialized_before_us_keeps_its_heap() {
     let early = plugin(&Sqlite::Plain.shared("libsqlite3.so.0", true), &["-DINITIALIZE_EARLY"]);
-    let run =
-        |plugins: &[&str]| Run::new(&[&[loader(&UNHEARD).to_str().unwrap(), "together"], plugins].concat()).preloaded();
+    let run = |plugins: &[&str]| {
+        Run::new(&[&[loader(&UNANNOUNCED).to_str().unwrap(), "together"], plugins].concat()).preloaded()
+    };
     run(&[&early]).ok_but_inactive("before sqalloc");
     assert_eq!(served(&run(&[&early, &copies()[1]]).ok()), [false, true]);
     let warning = run(&[&early]).env("SQALLOC_CACHE_SIZE", "64M").finish().stderr;
