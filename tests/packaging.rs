@@ -90,7 +90,9 @@ fn the_manuals_commands_work() {
     let user = NewUser::new();
     for page in PAGES {
         let scripts = snippets(page).into_iter().filter(|(language, _, elsewhere)| language == "sh" && !elsewhere);
-        user.shell(&scripts.map(|(_, code, _)| code).collect::<String>());
+        // The manual builds the library several times, and the staged install already tries an optimized one.
+        let script: String = scripts.map(|(_, code, _)| code).collect();
+        user.shell(&format!("export CARGO_PROFILE_RELEASE_OPT_LEVEL=0\n{script}"));
     }
     user.shell(&format!(
         r#"{ACTIVE}

@@ -61,12 +61,9 @@ fn released_programs_run_on_todays_library() {
         clean.current_dir(&old.0).args(["clean", "--release", "--package=sqalloc", "--package=sqalloc-shared"]);
         succeed(clean.arg("--target-dir").arg(&target));
         let mut build = cargo();
-        succeed(
-            build
-                .current_dir(&old.0)
-                .args(["build", "--release", "--package=sqalloc-shared", "--target-dir"])
-                .arg(&target),
-        );
+        // Only the linker reads this library.
+        build.env("CARGO_PROFILE_RELEASE_OPT_LEVEL", "0").current_dir(&old.0);
+        succeed(build.args(["build", "--release", "--package=sqalloc-shared", "--target-dir"]).arg(&target));
         let library = old.0.join("libsqalloc.so");
         fs::copy(target.join("release/libsqalloc.so"), &library).unwrap();
         check_c_programs(&old.0, &library, || _ = fs::copy(shared_library(), &library).unwrap());

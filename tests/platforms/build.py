@@ -111,7 +111,9 @@ def consumer(target):
     if target.zig_suffix == ".2.17":
         # Its SQLite was compiled for this machine's glibc.
         target = replace(target, zig_suffix=None)
-    built = cargo_build(target, "--package=sqalloc-consumer", SQLITE3_LIB_DIR=str(target.folder), SQLITE3_STATIC="1")
+    # The libraries show that the optimized code runs. A setting for these two packages alone keeps the build of std.
+    unoptimized = [f"--config=profile.release.package.{name}.opt-level=0" for name in ["sqalloc", "sqalloc-consumer"]]
+    built = cargo_build(target, "--package=sqalloc-consumer", *unoptimized, SQLITE3_LIB_DIR=str(target.folder), SQLITE3_STATIC="1")
     return Path(shutil.copy(built / ("consumer.exe" if target.is_windows else "consumer"), target.folder))
 
 
