@@ -86,8 +86,9 @@ fn add(sqlite: Sqlite) -> Option<&'static Instance> {
         None if count < MAX_COPIES => Domain::new(count + 1),
         None => unloaded().next()?.domain,
     };
-    // SAFETY: the place is new, or its SQLite is gone and no other thread is inside `exclusively`. Those outside
-    // read only its phase, which is not `Running` before, during or after the write.
+    // SAFETY: the place is new, or its SQLite is gone and no other thread is inside `exclusively`. Its phase is
+    // not `Running` before, during or after the write, so `running` never yields it. A lookup from outside is not
+    // excluded when a place is reused, and may then compare fields of both copies.
     unsafe { REGISTRY.instances[domain.index()].set(MaybeUninit::new(Instance::new(domain, sqlite, module))) };
     REGISTRY.count.store(count.max(domain.index()), Release);
     // SAFETY: just registered.
