@@ -254,13 +254,13 @@ fn a_sqlite_without_an_init_function_is_still_limited_when_loaded_again() {
     let other = Sqlite::Plain.shared("liba.so", false);
     for binding in ["-Wl,-Bno-symbolic", "-Wl,-Bsymbolic"] {
         let plugin = Cc::default().input(Sqlite::Plain.object()).args(["-shared", "-nostartfiles", binding, "-lm"]);
-        let run = Run::new(&[loader(&[]), "reloaded_unheard".into(), other.clone(), plugin.build("plugin.so")]);
+        let run = Run::new(&[loader(&[]), "reloaded_unannounced".into(), other.clone(), plugin.build("plugin.so")]);
         assert!(served(&run.preloaded().env("SQALLOC_HARD_LIMIT", "8M").ok()).contains(&true));
     }
 }
 
 #[test]
-fn loads_that_we_do_not_hear_of_are_caught_up_with() {
+fn unannounced_loads_are_caught_up_with() {
     let [first, second, ..] = copies();
     for (case, flags) in [("together", ""), ("together", "l"), ("in_turn", ""), ("tail_call", "")] {
         let run = Run::new(&[loader(&UNANNOUNCED).to_str().unwrap(), case, &first, &second]).env("LOAD_FLAGS", flags);

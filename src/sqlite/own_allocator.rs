@@ -3,8 +3,7 @@
 use super::coverage::{self, Coverage};
 use super::instance::Instance;
 use super::page_cache::CacheObstacle;
-use super::phase::History;
-use super::phase::Phase;
+use super::phase::{History, Phase};
 use super::{limits, probe};
 use crate::alloc::LEDGER;
 use core::sync::atomic::Ordering::Relaxed;

@@ -265,7 +265,7 @@ static void by_name(void) {
 }
 
 /* Arguments: a SQLite, then a plug-in with its own and no `_init`, which is loaded first and then again. */
-static void reloaded_unheard(void) {
+static void reloaded_unannounced(void) {
   for (int round = 0; round < 3; round++) {
     void *plugin = load(arguments[1]), *db;
     load(arguments[0]);
@@ -313,6 +313,6 @@ static void open_and_close(void) {
 
 MAIN(CASE(together), CASE(in_turn), CASE(beside_another_allocator), CASE(tail_call), CASE(race_to_initialize),
      CASE(by_handle), CASE(open_and_close), CASE(reloaded), CASE(apart), CASE(each_with_its_flags),
-     CASE(starts_where_the_loader_is_locked), CASE(by_name), CASE(reloaded_unheard), CASE(run_each),
+     CASE(starts_where_the_loader_is_locked), CASE(by_name), CASE(reloaded_unannounced), CASE(run_each),
      CASE(work_and_die), CASE(limits_between_loads), CASE(looks_up), CASE(share_one_size),
      CASE(looks_up_during_a_walk), CASE(exits_while_a_thread_reads), CASE(limits_one_that_is_shut_down))

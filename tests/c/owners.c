@@ -308,7 +308,6 @@ static void budgets(void) {
   CHECK_THAT(named("/a.db").in_use, >, 4 * MIB);
 }
 
-/* Its pages lie between another budget's, in a cache that the other used last. */
 static void a_budget_may_be_entered_before_sqlite_starts(void) {
   sqalloc_budget *budget = sqalloc_budget_new("early", 0);
   sqalloc_owner figures;
@@ -320,6 +319,7 @@ static void a_budget_may_be_entered_before_sqlite_starts(void) {
   OK(sqlite3_close(db));
 }
 
+/* Its pages lie between another budget's, in a cache that the other used last. */
 static void a_budget_drops_its_pages_wherever_they_are(void) {
   make_file("a.db", 512, 4096);
   sqalloc_budget *mine = sqalloc_budget_new("mine", 3 * MIB), *other = sqalloc_budget_new("other", 0);

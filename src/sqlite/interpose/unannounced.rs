@@ -4,8 +4,7 @@
 //! provided that anything is set at all. Their constructors have run by then, but a program seldom has another way in.
 
 use super::{binding, loading};
-use crate::os::loader::DlsymHook;
-use crate::os::loader::{self, Module};
+use crate::os::loader::{self, DlsymHook, Module};
 use crate::os::lock;
 use crate::settings;
 use crate::sqlite::coverage::{self, Coverage};
