@@ -18,6 +18,6 @@ pub use paths::{
     Scratch, amalgamation, cargo, checked_library, crate_folder, out_dir, root, shared_library, static_library,
 };
 pub use program::{Program, Route};
-pub use run::{Outcome, Run, available, has_tool, succeed};
+pub use run::{Outcome, Run, available, clean_command, has_tool, succeed};
 pub use serde_json::Value as Json;
 pub use sqlite::Sqlite;

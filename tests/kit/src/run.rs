@@ -30,6 +30,17 @@ pub fn has_tool(words: &[&str]) -> bool {
     available(&format!("`{}`", words.join(" ")), output.is_ok_and(|output| output.status.success()))
 }
 
+/// A command that inherits no preloaded library and no `SQALLOC_` variable.
+pub fn clean_command(program: impl AsRef<OsStr>) -> Command {
+    let mut command = Command::new(program);
+    // Cargo's library path has unoptimized builds of libsqalloc.so in it.
+    command.env_remove("LD_PRELOAD").env_remove("LD_LIBRARY_PATH");
+    for (name, _) in env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with("SQALLOC_")) {
+        command.env_remove(name);
+    }
+    command
+}
+
 /// A command, to be run in an empty folder with no `SQALLOC_` variable but those given.
 pub struct Run {
     command: Command,
@@ -55,12 +66,8 @@ pub struct Outcome {
 impl Run {
     /// A program and its arguments.
     pub fn new(words: &[impl AsRef<OsStr>]) -> Self {
-        let mut command = Command::new(&words[0]);
-        // Cargo's library path has unoptimized builds of libsqalloc.so in it.
-        command.args(&words[1..]).env_remove("LD_PRELOAD").env_remove("LD_LIBRARY_PATH");
-        for (name, _) in env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with("SQALLOC_")) {
-            command.env_remove(name);
-        }
+        let mut command = clean_command(&words[0]);
+        command.args(&words[1..]);
         Self { command, label: String::new(), wants_report: false }
     }
 
