@@ -18,7 +18,10 @@ pub const NOT_INSTALLED: &str = "SQLite is loaded, but no call to it came throug
 
 /// As a C string, so that the lists above do not pass for SQLite.
 fn has_string(bytes: &[u8], text: &str) -> bool {
-    memmem::find_iter(bytes, text).any(|at| bytes.get(at + text.len()) == Some(&0))
+    // Most pieces are one short name, for which `find` builds no searcher.
+    memmem::find(bytes, text.as_bytes()).is_some_and(|first| {
+        memmem::find_iter(&bytes[first..], text).any(|at| bytes.get(first + at + text.len()) == Some(&0))
+    })
 }
 
 fn has_one_of_each<const COUNT: usize>(groups: [&[&str]; COUNT], search: impl FnOnce(Visitor<'_>) -> bool) -> bool {

@@ -195,7 +195,10 @@ impl Module {
         all.filter(|([_, info, _], _)| info >> 32 != 0).filter_map(move |(&[place, info, _], may_be_lazy)| {
             let offset = symbols.get((info >> 32) as usize)?.st_name as usize;
             let slot = self.bias.wrapping_add(place as usize);
-            if !names.get(offset..)?.starts_with(prefix) || self.table_at::<usize>(slot).is_empty() {
+            // The first byte spares a large C++ library a call of `memcmp` for each of its many thousand imports.
+            let name =
+                names.get(offset..).filter(|name| prefix.first().is_none_or(|first| name.first() == Some(first)))?;
+            if !name.starts_with(prefix) || self.table_at::<usize>(slot).is_empty() {
                 return None;
             }
             Some(Import { name: name_at(names, offset), slot: slot as *mut usize, may_be_lazy })
