@@ -19,6 +19,7 @@ fn on_every_build(words: &[&str]) {
 }
 
 cases!(as_on_stock => pages_that_are_used_once_borrow_nothing, a_cycle_that_cannot_fit_borrows_nothing,
+    a_load_in_small_commits_and_a_rebuild_borrow_nothing,
     changed_pages_that_were_borrowed_cause_no_refusal "hard" "connection",
     neighbours_of_an_open_transaction_get_their_shares "-2000" "-1000000",
     a_slow_connection_keeps_its_share,

@@ -70,6 +70,23 @@ fn memory_comes_back_after_frees_in_random_order() {
 }
 
 #[test]
+fn pages_go_with_the_last_connection() {
+    for (threads, pragmas) in [("1", ""), ("4", ""), ("1", "PRAGMA cache_size=-64000")] {
+        give_back(&["pages_go_with_the_last_connection", threads, pragmas]);
+    }
+}
+
+#[test]
+fn short_connections_stop_borrowing() {
+    give_back(&["short_connections_stop_borrowing"]);
+}
+
+#[test]
+fn untouched_blocks_stay_out_of_memory() {
+    give_back(&["untouched_blocks_stay_out_of_memory"]);
+}
+
+#[test]
 fn idle_threads_hold_little() {
     give_back(&["idle_threads_hold_little"]);
 }

@@ -135,6 +135,13 @@ pub fn shrink() {
     }
 }
 
+/// For this many bytes that have been freed: gives back what the heap has kept of them for a loop.
+pub fn give_back(bytes: usize) {
+    if heap_is_chosen() && heap::give_back(bytes) {
+        hooks::notify(Event::Adjusted);
+    }
+}
+
 /// While the heap keeps memory for a loop, requests above this size take the slow path, which reads the clock.
 /// There is no background thread, and light use would otherwise never show that the loop has ended.
 const LARGEST_FAST_IN_DECAY: i64 = 504;

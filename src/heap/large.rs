@@ -16,9 +16,13 @@ use core::sync::atomic::{AtomicPtr, AtomicUsize, Ordering::Relaxed};
 
 const HEADER: usize = 16;
 const MAX_RUN: usize = UNITS / 2 * UNIT + UNIT;
-/// The two kinds. They are unlikely numbers, so that they also confirm a block to be ours.
+/// The kinds. They are unlikely numbers, so that they also confirm a block to be ours.
 const IN_RUN: u64 = 0xA110_C8ED_0000_0001;
 const IN_MAPPING: u64 = 0xA110_C8ED_0000_0002;
+/// A run that was handed out with this word at its [`marker`], and has not been resized.
+const IN_MARKED_RUN: u64 = 0xA110_C8ED_0000_0003;
+/// A marker makes one page resident, which is little beside this many bytes.
+const MARKED_FROM: usize = 1 << 20;
 
 /// The room that a large block leaves spare, for [`next_colour`].
 pub const COLOUR_ROOM: usize = 2048 - 64;
@@ -37,12 +41,15 @@ struct LargeBlocks {
     /// The latest freed blocks that were runs. Their tags may have been purged, and a second free should be detected.
     freed_runs: [AtomicPtr<u8>; 8],
     colour: AtomicUsize,
+    /// The length of the latest marked run that was freed, or 0 if it had not been filled.
+    filled: AtomicUsize,
 }
 
 static LARGE: LargeBlocks = LargeBlocks {
     tombstones: Lock::new(Tombstones([None; _])),
     freed_runs: [const { AtomicPtr::new(ptr::null_mut()) }; _],
     colour: AtomicUsize::new(0),
+    filled: AtomicUsize::new(0),
 };
 
 pub fn fork_lock() -> &'static dyn ForkLock {
@@ -82,7 +89,14 @@ fn kind(block: Block) -> Option<u64> {
 }
 
 pub fn owns(block: Block) -> bool {
-    matches!(kind(block), Some(IN_RUN | IN_MAPPING))
+    matches!(kind(block), Some(IN_RUN | IN_MARKED_RUN | IN_MAPPING))
+}
+
+/// A word near the end of a block's usable bytes. If the program has written over it, it has probably filled the block.
+fn marker(block: Block) -> NonNull<u64> {
+    debug_assert!(block.size() >= MARKED_FROM);
+    // SAFETY: that is within the block.
+    unsafe { block.start().cast::<u64>().add(block.size() / size_of::<u64>() / 16 * 15) }
 }
 
 /// # Safety
@@ -98,14 +112,29 @@ unsafe fn make_block(start: NonNull<u8>, offset: usize, size: usize, kind: u64) 
     }
 }
 
+/// Faulting a block in with a few calls takes half the time, but is a waste unless it gets filled. The last one tells.
 pub fn allocate(size: usize) -> Option<Block> {
+    if size < MARKED_FROM {
+        return allocate_as(size, Use::Sparse, IN_RUN);
+    }
+    let filled = LARGE.filled.load(Relaxed);
+    let block =
+        allocate_as(size, if size.abs_diff(filled) <= size / 4 { Use::Repeated } else { Use::Sparse }, IN_MARKED_RUN)?;
+    if kind(block) == Some(IN_MARKED_RUN) {
+        // SAFETY: the block is new, and the marker lies in it.
+        unsafe { marker(block).write(IN_MARKED_RUN) };
+    }
+    Some(block)
+}
+
+fn allocate_as(size: usize, expected: Use, kind_of_run: u64) -> Option<Block> {
     let offset = HEADER + if size < MAX_RUN { next_colour() } else { 0 };
     let len = (offset + size).next_multiple_of(UNIT);
     if len <= MAX_RUN
-        && let Some(start) = runs::allocate_run(len / UNIT, Use::Sparse)
+        && let Some(start) = runs::allocate_run(len / UNIT, expected)
     {
         // SAFETY: just allocated.
-        return Some(unsafe { make_block(start, offset, size, IN_RUN) });
+        return Some(unsafe { make_block(start, offset, size, kind_of_run) });
     }
     // Also in place of a run, when address space is too short for another chunk.
     let start = memory::map(len)?;
@@ -120,7 +149,7 @@ pub fn allocate(size: usize) -> Option<Block> {
 /// [`owns`] accepts `block`, and on success it is not used again.
 pub unsafe fn resize(block: Block, size: usize) -> Option<Block> {
     let (mut start, offset, old_len) = extent(block);
-    let mut kind = kind(block)?;
+    let mut kind = if kind(block)? == IN_MAPPING { IN_MAPPING } else { IN_RUN };
     let len = (offset + size).next_multiple_of(UNIT);
     asan::unpoison(start, old_len);
     if kind == IN_MAPPING {
@@ -150,7 +179,7 @@ pub unsafe fn resize(block: Block, size: usize) -> Option<Block> {
 /// # Safety
 /// As for [`resize`].
 pub unsafe fn relocate(block: Block, size: usize) -> Option<Block> {
-    let moved = allocate(size)?;
+    let moved = allocate_as(size, Use::Sparse, IN_RUN)?;
     let kept = block.size().min(size);
     let purges = kept > 2 * MOVED_AT_ONCE && (size > MAX_RUN || !runs::expects_reuse());
     for offset in (0..kept).step_by(MOVED_AT_ONCE) {
@@ -171,9 +200,14 @@ pub unsafe fn relocate(block: Block, size: usize) -> Option<Block> {
 /// [`owns`] accepts `block`, and it is not used again.
 pub unsafe fn free(block: Block) {
     let (start, _, len) = extent(block);
-    let is_run = kind(block) == Some(IN_RUN);
+    let kind = kind(block);
+    if kind == Some(IN_MARKED_RUN) {
+        // SAFETY: the block is still live, and the marker lies in it.
+        let was_filled = unsafe { marker(block).read() } != IN_MARKED_RUN;
+        LARGE.filled.store(if was_filled { len } else { 0 }, Relaxed);
+    }
     block.mark_freed();
-    if is_run {
+    if kind != Some(IN_MAPPING) {
         LARGE.freed_runs[start.addr().get() / UNIT % LARGE.freed_runs.len()].store(block.start().as_ptr(), Relaxed);
         // SAFETY: the block is the whole run.
         return unsafe { runs::free_run(start, len / UNIT) };

@@ -25,7 +25,7 @@ pub use cache::ThreadCache;
 pub use chunk::UNIT;
 pub use classes::{Class, MAX_CLASS_SIZE};
 pub use prefault::Use;
-pub use runs::{HUGE_PAGES, allocate_run, decay, free_runs, held, is_keeping, shrink};
+pub use runs::{HUGE_PAGES, allocate_run, decay, free_runs, give_back, held, is_keeping, shrink};
 
 use crate::os::lock::ForkLock;
 use core::ptr::NonNull;

@@ -1,7 +1,7 @@
 //! Faults memory in ahead of a heap that is growing, where that wastes little. Sizes here are in units.
 
 use super::HUGE_PAGES;
-use super::chunk::{Chunk, HUGE_UNITS, PIECE, UNIT};
+use super::chunk::{Chunk, HUGE_UNITS, PIECE, UNIT, UNITS};
 use super::retention::MIB;
 use crate::os::memory;
 use core::ops::Range;
@@ -28,6 +28,8 @@ pub enum Use {
     Dense,
     /// Perhaps never touch them.
     Sparse,
+    /// Probably fill them, as it did a long run like this that it has just freed.
+    Repeated,
 }
 
 pub struct Prefaulter {
@@ -52,12 +54,20 @@ pub struct Prefault {
     huge_page: Option<HugePage>,
 }
 
+/// The same for all of a long run. Each 2 MiB has a call of its own, so that other threads' `mmap` waits for no more.
+pub struct Refill {
+    units: Range<usize>,
+    /// A bit for each 2 MiB of the chunk: whether any of the run's units there are clean, and whether it may be huge.
+    has_clean: u64,
+    may_be_huge: u64,
+}
+
 impl Prefaulter {
     pub const NEW: Self = Self { sparse_backoff: 0, huge_backoff: 0 };
 
     pub fn note_growth(&mut self, units: usize, expected: Use) {
         self.sparse_backoff = match expected {
-            Use::Dense => self.sparse_backoff.saturating_sub(units),
+            Use::Dense | Use::Repeated => self.sparse_backoff.saturating_sub(units),
             Use::Sparse => (self.sparse_backoff + units * SPARSE_RATIO).min(4 * MIB),
         };
     }
@@ -86,6 +96,38 @@ impl Prefaulter {
             && usize::from(chunk.untouched[huge.start / HUGE_UNITS]) <= HUGE_UNITS / 64;
         let huge_page = (may_be_huge && in_use >= COLLAPSE_FROM && is_filled).then_some(HugePage::Collapsed);
         (in_use / AHEAD_PART >= wanted.len().min(8)).then_some(Prefault { units, huge_page })
+    }
+
+    /// Plans to fault in all of `wanted`, which is free.
+    pub fn plan_refill(&mut self, chunk: Chunk, wanted: &Range<usize>) -> Refill {
+        let mut refill = Refill { units: wanted.clone(), has_clean: 0, may_be_huge: 0 };
+        for (bit, part) in parts_of(wanted.clone()) {
+            let clean = part.len() - chunk.dirty.count(part);
+            let may_be_huge = clean == HUGE_UNITS && self.huge_backoff == 0 && HUGE_PAGES.load(Relaxed);
+            refill.has_clean |= if clean > 0 { bit } else { 0 };
+            refill.may_be_huge |= if may_be_huge { bit } else { 0 };
+            self.huge_backoff = self.huge_backoff.saturating_sub(clean);
+        }
+        refill
+    }
+}
+
+/// Cuts units at the bounds of huge pages, and gives each part its bit.
+fn parts_of(units: Range<usize>) -> impl Iterator<Item = (u64, Range<usize>)> {
+    const { assert!(UNITS / HUGE_UNITS <= u64::BITS as usize) };
+    (units.start / HUGE_UNITS..units.end.div_ceil(HUGE_UNITS))
+        .map(move |huge| (1 << huge, units.start.max(huge * HUGE_UNITS)..units.end.min((huge + 1) * HUGE_UNITS)))
+}
+
+impl Refill {
+    /// Returns whether a huge page was slow to get. It then asks for no other.
+    pub fn carry_out(self, chunk: Chunk) -> bool {
+        let mut was_slow = false;
+        for (bit, units) in parts_of(self.units).filter(|(bit, _)| self.has_clean & bit != 0) {
+            let huge_page = (self.may_be_huge & bit != 0 && !was_slow).then_some(HugePage::Fresh);
+            was_slow |= Prefault { units, huge_page }.carry_out(chunk);
+        }
+        was_slow
     }
 }
 

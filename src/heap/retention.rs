@@ -105,6 +105,11 @@ impl Retention {
         self.reused = (self.reused + missed + missed.div_ceil(4)).min(most);
     }
 
+    /// Whether units that have to come from the OS are, for the most part, ones that a loop has just given to it.
+    pub fn has_just_purged(&self, units: usize, now: impl FnOnce() -> u64) -> bool {
+        units > 0 && self.purged >= units - units / 4 && now() - self.purged_at <= REUSE_WITHIN_MILLIS
+    }
+
     pub fn room_under_limit(&self, resident: usize) -> usize {
         if self.soft_limit == 0 { usize::MAX } else { self.soft_limit.saturating_sub(resident) }
     }
@@ -142,11 +147,16 @@ impl Retention {
         }
         // A loop that is larger than the bound still gains from what fits, unless it is far larger.
         let excess = dirty - self.reused - least / 2;
-        if self.rounds >= ROUNDS_OF_A_LOOP && self.reused == MOST && self.purged + excess < MOST {
+        if self.reused == MOST && self.purged + excess < MOST {
             return Some(dirty - excess);
         }
         self.reused = 0;
         Some(LITTLE + in_use / 32)
+    }
+
+    /// Whether these units are clearly more than is kept with no loop.
+    pub fn is_beyond_base(units: usize) -> bool {
+        units > BASE + LITTLE
     }
 
     /// Once in each [`DECAY_MILLIS`]: how many dirty units to keep, if some have lain unused all that time.

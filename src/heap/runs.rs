@@ -79,6 +79,9 @@ pub fn allocate_run(units: usize, expected: Use) -> Option<NonNull<u8>> {
     let mut state = RUNS.state.lock();
     let (mut chunk, first) = state.find(units)?;
     let wanted = first..first + units;
+    if expected == Use::Repeated {
+        return Some(take_repeated(state, chunk, wanted));
+    }
     let mut prefault = None;
     if expected == Use::Dense && chunk.dirty.count(wanted.clone()) < units {
         let in_use = state.allocated;
@@ -104,6 +107,19 @@ pub fn allocate_run(units: usize, expected: Use) -> Option<NonNull<u8>> {
         state.prefaulter.note_slow_huge_page();
     }
     Some(chunk.address(first))
+}
+
+/// Takes a long run, and faults it in if its memory has only just been purged. So a wrong guess that it will be filled
+/// makes no more resident than was a moment ago.
+fn take_repeated(mut state: Guard<'_, RunState>, chunk: Chunk, wanted: Range<usize>) -> NonNull<u8> {
+    let clean = wanted.len() - chunk.dirty.count(wanted.clone());
+    let is_missed = state.retention.has_just_purged(clean, clock::coarse_millis);
+    let refill = is_missed.then(|| state.prefaulter.plan_refill(chunk, &wanted));
+    take(state, chunk, wanted.clone(), if is_missed { Use::Dense } else { Use::Sparse });
+    if refill.is_some_and(|refill| refill.carry_out(chunk)) {
+        RUNS.state.lock().prefaulter.note_slow_huge_page();
+    }
+    chunk.address(wanted.start)
 }
 
 /// Extends a run by `more` units, if they are free.
@@ -238,6 +254,18 @@ pub fn shrink() {
         // The program's next growth is no sign of a loop.
         RUNS.state.lock().retention.forget();
     }
+}
+
+/// Purges what is kept of this many bytes, even if a loop will miss it. Returns whether there was any.
+pub fn give_back(bytes: usize) -> bool {
+    if !Retention::is_beyond_base(bytes / UNIT) {
+        return false;
+    }
+    let state = RUNS.state.lock();
+    // Twice as much, for the tables and the prefaulted units that came with it. What a larger loop needs stays.
+    let keep = Retention::is_beyond_base(state.dirty).then(|| state.dirty.saturating_sub(bytes / UNIT * 2).max(LITTLE));
+    keep_at_most(state, keep);
+    keep.is_some()
 }
 
 /// Whether memory that is purged now is likely to be missed.

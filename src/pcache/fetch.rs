@@ -4,13 +4,13 @@
 //! a page. If it has none to spare, SQLite writes one out and asks again, and then gets a page whatever the bounds.
 
 use super::methods::Cache;
-use super::policy::balance::{Entitlement, Recipient, Usage};
+use super::policy::balance::{Bounds, Entitlement, Recipient, Usage};
 use super::policy::refault::{Extent, Recency};
 use super::policy::tuning::{TICK, TUNING};
 use super::pool::member::Locked;
 use super::pool::request::BATCH_BYTES;
 use super::pool::room::CacheRoom;
-use super::pool::{clock, transfer};
+use super::pool::{clock, closing, transfer};
 use crate::account::owners::current;
 use crate::account::owners::payer::Payer;
 use crate::account::owners::table::{self, NOBODY};
@@ -77,10 +77,22 @@ struct Miss {
 pub fn miss<C: Cache>(locked: &mut Locked<C>, key: u32, create: c_int) -> Option<RawPage> {
     debug_assert!(create != 0);
     let need = if create == Need::CanSpill as c_int { Need::CanSpill } else { Need::Urgent };
-    let room = room_for(locked);
+    match room_for(locked) {
+        // The same code, from which the compiler drops all that concerns bounds.
+        CacheRoom { domain, payer: None, bounds: Bounds::NONE } => {
+            miss_in(locked, key, need, CacheRoom { domain, payer: None, bounds: Bounds::NONE })
+        }
+        room => miss_in(locked, key, need, room),
+    }
+}
+
+#[inline(always)]
+fn miss_in<C: Cache>(locked: &mut Locked<C>, key: u32, need: Need, room: CacheRoom) -> Option<RawPage> {
     let recency = locked.working_set.refaults.recency(key);
-    let has_evidence = locked.working_set.refaults.is_evidence(&TUNING, recency);
-    let miss = Miss { key, need, room, usage: locked.cache.usage(), has_evidence };
+    let usage = locked.cache.usage();
+    let has_evidence = locked.working_set.refaults.is_evidence(&TUNING, recency)
+        && (!usage.is_full() || locked.cache.life().is_none_or(|life| closing::has_waited(life.misses)));
+    let miss = Miss { key, need, room, usage, has_evidence };
     locked.register();
     if !may_pin_missed(locked, miss) {
         locked.publish();
@@ -217,11 +229,12 @@ fn may_pin_missed<C: Cache>(locked: &mut Locked<C>, miss: Miss) -> bool {
         locked.cache.limit_pins(pinnable);
         return true;
     }
-    if usage.pinned < pinnable / 2 && locked.entry().is_none_or(|entry| entry.quota.pin_loan() == 0) {
-        locked.cache.limit_pins(usage.pins_by_hits(pinnable, 0));
-        return true;
-    }
+    let has_few_pins = usage.pinned < pinnable / 2;
     let may_borrow = miss.has_evidence && room.bounds.lends() && need == Need::CanSpill;
+    if (has_few_pins || !may_borrow) && locked.entry().is_none_or(|entry| entry.quota.pin_loan() == 0) {
+        locked.cache.limit_pins(usage.pins_by_hits(pinnable, 0));
+        return has_few_pins || need == Need::Urgent || usage.pins_to_borrow(pinnable) == 0;
+    }
     let loan = fit_pin_loan(locked, room, may_borrow);
     need == Need::Urgent || usage.pins_to_borrow(pinnable) <= if may_borrow { loan } else { 0 }
 }

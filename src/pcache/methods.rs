@@ -2,6 +2,8 @@
 //! above all, it uses a cache on one thread at a time.
 
 use super::fetch::{self, FIRST_PAGE, Need, RawPage};
+use super::policy::payback::Life;
+use super::pool::closing;
 use super::pool::member::{Evict, Handle, Locked};
 use crate::account::owners::payer::Payer;
 use crate::alloc::control;
@@ -51,6 +53,11 @@ pub trait Cache: Evict {
     fn grow_urgently(&mut self, key: u32, payer: Option<Payer>) -> Option<RawPage>;
     /// For how long the page that it would reuse has been idle.
     fn reuse_age(&mut self) -> u32;
+
+    /// What it has missed and borrowed so far, if it is of the kind that borrows.
+    fn life(&self) -> Option<Life> {
+        None
+    }
 
     // The figures, which only our own kind keeps.
 
@@ -114,6 +121,8 @@ unsafe extern "C" fn truncate<C: Cache>(cache: *mut c_void, first: c_uint) {
         locked.cache.note_unpins();
         if empties {
             locked.working_set.forget();
+        } else {
+            locked.working_set.refaults.note_end(first);
         }
         locked.publish();
     });
@@ -144,7 +153,13 @@ unsafe extern "C" fn count<C: Cache>(cache: *mut c_void) -> c_int {
 
 unsafe extern "C" fn destroy<C: Cache>(cache: *mut c_void) {
     if !cache.is_null() {
+        let mut life = None;
+        let destroy = |locked: &mut Locked<C>| {
+            life = locked.cache.life();
+            C::destroy(locked);
+        };
         // SAFETY: SQLite's call, in which it gives the cache up.
-        unsafe { Handle::new(cache).close(C::destroy) }
+        unsafe { Handle::new(cache).close(destroy) };
+        closing::after_close(life);
     }
 }

@@ -1,6 +1,7 @@
 /* Free memory goes back to the OS, but not so eagerly that a steady loop pays for it. */
 #include "check.h"
 #include "no_system_calls.h"
+#include "pages.h"
 
 enum { WORKERS = 8 };
 static pthread_barrier_t step;
@@ -101,5 +102,52 @@ static void a_warm_loop_makes_no_system_calls(void) {
   without_system_calls(a_few_rounds, many_rounds);
 }
 
-MAIN(CASE(after_a_burst), CASE(idle_threads_hold_little), CASE(after_frees_in_random_order),
+/* Returns whether the connection's cache grew beyond SQLite's default. */
+static int serve_a_request(const char *pragmas, int lookups) {
+  sqlite3 *db = open_database("a.db");
+  OK(try_sql(db, pragmas));
+  look_up(db, 12 * 4096, lookups);
+  int has_grown = db_figure(db, SQLITE_DBSTATUS_CACHE_USED) > 4 * MIB;
+  OK(sqlite3_close(db));
+  return has_grown;
+}
+
+static void *serve_long_requests(void *unused) {
+  for (int request = 0; request < 4; request++) CHECK(serve_a_request(arguments[1], 30000));
+  return unused;
+}
+
+/* It looks like a loop, but no later call may come to show that the loop has ended. */
+static void pages_go_with_the_last_connection(void) {
+  make_file("a.db", 4096, 12 * KIB);
+  open_database(":memory:");
+  if (!*arguments[1]) sqalloc_cache_size(128 * MIB);
+  run_threads(atoi(arguments[0]), serve_long_requests);
+  CHECK_THAT(snapshot().held, <, used() + 4 * MIB);
+}
+
+/* Each would pay for page faults, and be closed before it had used the pages. */
+static void short_connections_stop_borrowing(void) {
+  make_file("a.db", 4096, 12 * KIB);
+  sqalloc_cache_size(128 * MIB);
+  int borrowers = 0;
+  for (int request = 0; request < 10; request++) borrowers += serve_a_request("", 6000);
+  CHECK_THAT(borrowers, ==, 1);
+  CHECK(serve_a_request("", 60000));
+}
+
+/* A loop's large blocks are faulted in ahead, which must not make resident what the program never touches. */
+static void untouched_blocks_stay_out_of_memory(void) {
+  long long before = process_bytes("VmRSS:");
+  for (int round = 0; round < 5; round++) sqlite3_free(memset(must_allocate(24 * MIB), 1, MIB));
+  CHECK_THAT(process_bytes("VmHWM:"), <, before + 4 * MIB);
+  OK(try_sql(open_database(":memory:"), "PRAGMA shrink_memory"));
+  sqalloc_trim();
+  sqlite3_free(memset(must_allocate(8 * MIB), 1, 8 * MIB));
+  for (int block = 0; block < 20; block++) must_allocate(8 * MIB);
+  CHECK_THAT(process_bytes("VmHWM:"), <, before + 12 * MIB);
+}
+
+MAIN(CASE(pages_go_with_the_last_connection), CASE(short_connections_stop_borrowing), CASE(untouched_blocks_stay_out_of_memory),
+     CASE(after_a_burst), CASE(idle_threads_hold_little), CASE(after_frees_in_random_order),
      CASE(a_warm_loop_makes_no_system_calls))

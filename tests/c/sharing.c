@@ -66,6 +66,16 @@ static void pages_that_are_used_once_borrow_nothing(void) {
   CHECK_THAT(peak(), <, 8 * MIB);
 }
 
+/* Stock passes too. This is how migrations change a table. */
+static void a_load_in_small_commits_and_a_rebuild_borrow_nothing(void) {
+  set_cache_size(64 * MIB);
+  sqlite3 *db = open_database("a.db");
+  OK(try_sql(db, "PRAGMA synchronous=OFF; PRAGMA secure_delete=ON; CREATE TABLE t(id INTEGER PRIMARY KEY, body)"));
+  for (int commit = 0; commit < 120; commit++) OK(try_sql(db, SERIES(100) "INSERT INTO t SELECT NULL, zeroblob(1000) FROM n"));
+  OK(try_sql(db, "BEGIN; CREATE TABLE new AS SELECT id, body FROM t; DROP TABLE t; COMMIT"));
+  CHECK_THAT(peak(), <, 4 * MIB);
+}
+
 /* Stock passes too. */
 static void a_cycle_that_cannot_fit_borrows_nothing(void) {
   make_file("a.db", 4096, 12288);
@@ -324,7 +334,8 @@ static void a_forked_reader_copies_little_of_a_database_in_memory(void) {
   CHECK(waitpid(child, &status, 0) == child && status == 0);
 }
 
-MAIN(CASE(pages_that_are_used_once_borrow_nothing), CASE(a_cycle_that_cannot_fit_borrows_nothing),
+MAIN(CASE(pages_that_are_used_once_borrow_nothing), CASE(a_load_in_small_commits_and_a_rebuild_borrow_nothing),
+     CASE(a_cycle_that_cannot_fit_borrows_nothing),
      CASE(changed_pages_that_were_borrowed_cause_no_refusal), CASE(a_transaction_borrows_for_pages_that_it_changes_again),
      CASE(neighbours_of_an_open_transaction_get_their_shares), CASE(a_connection_at_its_limit_moves_room_between_its_caches),
      CASE(short_transactions_get_an_idle_connections_memory), CASE(a_soft_limit_holds_when_other_memory_grows),

@@ -17,6 +17,7 @@ use crate::pcache::counters::Lookups;
 use crate::pcache::fetch::{self, FIRST_PAGE, Need, RawPage};
 use crate::pcache::methods::{self, Cache};
 use crate::pcache::policy::balance;
+use crate::pcache::policy::payback::Life;
 use crate::pcache::policy::replacement::{Frame, SegmentedLru};
 use crate::pcache::policy::tuning::TUNING;
 use crate::pcache::pool::clock;
@@ -44,6 +45,9 @@ pub struct NativeCache {
     lookups: Lookups,
     pub asked: usize,
     hits_as_borrower: u16,
+    /// The pages that it has added beyond `asked`, and the hits on cold pages while it had any.
+    borrowed: u32,
+    cold_hits: u32,
     /// Where the search for an owner's pages goes on.
     pub next_bucket: usize,
     pub is_purgeable: bool,
@@ -71,6 +75,8 @@ pub fn create(domain: Domain, page_size: c_int, extra: c_int, purgeable: c_int) 
         lookups: Lookups::default(),
         asked,
         hits_as_borrower: 0,
+        borrowed: 0,
+        cold_hits: 0,
         next_bucket: 0,
         is_purgeable,
         connection: fetch::opening_connection(),
@@ -201,6 +207,7 @@ impl Cache for NativeCache {
     fn grow(&mut self, key: u32, _: Need, payer: Option<Payer>) -> Option<RawPage> {
         let page = self.add_new(key, payer, Priority::Optional)?;
         self.capacity = self.capacity.max(self.table.len);
+        self.borrowed = self.borrowed.saturating_add((self.table.len > self.asked).into());
         Some(page)
     }
 
@@ -231,6 +238,10 @@ impl Cache for NativeCache {
 
     fn reuse_age(&mut self) -> u32 {
         self.lru.victim(self.table.len).map_or(0, |(page, _)| clock::since(page.idle_since.get()))
+    }
+
+    fn life(&self) -> Option<Life> {
+        Some(Life { asked: self.asked, misses: self.lru.misses(), borrowed: self.borrowed, saved: self.cold_hits })
     }
 
     fn count_miss(&mut self, is_reread: bool) {
@@ -291,6 +302,7 @@ impl NativeCache {
         if self.table.len > self.asked {
             self.hits_as_borrower = self.hits_as_borrower.wrapping_add(1);
             if self.hits_as_borrower.wrapping_sub(page.hit_at.replace(self.hits_as_borrower)) > COLD_AFTER_HITS {
+                self.cold_hits = self.cold_hits.saturating_add(1);
                 page.prefetch_buffer(self.store.layout);
             }
         }

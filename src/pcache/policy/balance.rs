@@ -10,7 +10,7 @@ use super::tuning::*;
 pub const UNBOUNDED: usize = usize::MAX;
 
 /// The bounds on one cache.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub struct Bounds {
     /// The size that all caches share. Nothing is lent without one.
     pub size: usize,
@@ -120,6 +120,8 @@ pub fn hard_reserve(hard: usize) -> usize {
 }
 
 impl Bounds {
+    pub const NONE: Self = Self { size: UNBOUNDED, soft: UNBOUNDED, owner: UNBOUNDED };
+
     pub fn tightest(self) -> usize {
         self.size.min(self.soft).min(self.owner)
     }
@@ -161,7 +163,7 @@ impl Usage {
     }
 
     /// As in SQLite, a cache counts as full one page early.
-    fn is_full(self) -> bool {
+    pub fn is_full(self) -> bool {
         self.held + self.page_bytes >= self.asked
     }
 
@@ -287,7 +289,7 @@ mod tests {
 
     const PAGE: usize = 4096;
     const MIB: usize = 1 << 20;
-    const NONE: Bounds = Bounds { size: UNBOUNDED, soft: UNBOUNDED, owner: UNBOUNDED };
+    const NONE: Bounds = Bounds::NONE;
     const SIZED: Bounds = Bounds { size: 2000 * PAGE, ..NONE };
 
     fn usage(held: usize, pinned: usize, asked: usize) -> Usage {

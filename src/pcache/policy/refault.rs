@@ -6,8 +6,10 @@
 //! set. A cycle that would fit is then seen within two turns, and one that would not is never taken for one.
 //!
 //! A scan is one use, however many pages it has, and many jobs read a table twice and no more. So a page that is missed
-//! in a run gets only the first bit at first, and one that is appended gets none. A first miss also sets only the
-//! first bit in a cache that SQLite has emptied before, since it may be emptied again before the page's third use.
+//! in a run gets only the first bit at first, and one that is appended gets none. That is a page beyond the end of the
+//! file at its latest commit or, before any commit, a new highest page in a cache that is mostly changed. A first miss
+//! also sets only the first bit in a cache that SQLite has emptied before, since it may be emptied again before the
+//! page's third use.
 //!
 //! The pages of a file that is too large for that share the bits by a hash.
 
@@ -43,9 +45,12 @@ pub struct Refaults<A: Arrays> {
     bits: usize,
     is_hashed: bool,
     highest: u32,
+    /// The latest miss that may be part of a scan.
     last: u32,
-    set_ever: usize,
-    set_lately: usize,
+    /// The first page beyond the file at its latest commit.
+    end: u32,
+    set_ever: u32,
+    set_lately: u32,
     score: u32,
     was_emptied: bool,
 }
@@ -59,6 +64,7 @@ impl<A: Arrays> Refaults<A> {
             is_hashed: false,
             highest: 0,
             last: 0,
+            end: u32::MAX,
             set_ever: 0,
             set_lately: 0,
             score: 0,
@@ -99,15 +105,21 @@ impl<A: Arrays> Refaults<A> {
     /// Notes a miss. It may allocate.
     #[inline]
     pub fn record(&mut self, tuning: &Tuning, key: u32, recency: Recency, Extent { held, pinned, horizon }: Extent) {
-        let is_in_run = key.abs_diff(core::mem::replace(&mut self.last, key)) < tuning.run_gap;
         if recency == Recency::Lately {
             self.score = (self.score + tuning.refault_score).min(tuning.highest_score);
             return;
         }
         self.score = self.score.saturating_sub(1);
-        let is_appended = tuning.ignores_appends && is_in_run && key > self.highest && 2 * pinned > held;
+        let is_in_run = key.abs_diff(self.last) < tuning.run_gap;
+        let is_beyond_end = key > self.highest && key >= self.end;
+        let is_appended =
+            tuning.ignores_appends && (is_beyond_end || is_in_run && key > self.highest && 2 * pinned > held);
+        // A scan goes on between the appends and the refaults of the table and the index that it fills.
+        if !is_beyond_end {
+            self.last = key;
+        }
         self.highest = self.highest.max(key);
-        let marks = self.set_lately.max(self.set_ever.min(horizon));
+        let marks = (self.set_lately as usize).max(horizon.min(self.set_ever as usize));
         let needed = if self.is_hashed { marks * DENSEST_LATELY } else { key as usize };
         if needed >= self.bits {
             self.resize(held.max(marks / 2));
@@ -115,20 +127,25 @@ impl<A: Arrays> Refaults<A> {
         debug_assert!(self.bits.is_power_of_two() && (self.is_hashed || (key as usize) < self.bits));
         let (index, mask) = self.place(key);
         let Some(words) = self.words.as_mut().filter(|_| !is_appended) else { return };
-        if self.is_hashed && self.set_ever * DENSEST_EVER >= self.bits {
+        if self.is_hashed && self.set_ever as usize * DENSEST_EVER >= self.bits {
             words.iter_mut().for_each(|word| word.ever = word.lately);
             self.set_ever = self.set_lately;
         }
-        if self.set_lately >= horizon.saturating_mul(tuning.horizon) {
+        if self.set_lately as usize >= horizon.saturating_mul(tuning.horizon) {
             words.iter_mut().for_each(|word| word.lately = 0);
             self.set_lately = 0;
         }
-        self.set_ever += usize::from(recency == Recency::Never);
+        self.set_ever += u32::from(recency == Recency::Never);
         words[index].ever |= mask;
         if recency == Recency::LongAgo || !(is_in_run || tuning.doubts_emptied && self.was_emptied) {
             self.set_lately += 1;
             words[index].lately |= mask;
         }
+    }
+
+    /// At a commit, after which the file has no page from `end` on.
+    pub fn note_end(&mut self, end: u32) {
+        self.end = end;
     }
 
     /// Sizes it for this many pages. Only bits that are not shared carry over. Others would make pages look as if they
@@ -191,6 +208,18 @@ mod tests {
             let evidence = [pinned, 0, 0, 0].map(|pinned| turn(&mut refaults, step, pinned, horizon));
             assert_eq!(evidence, expected, "{step}, {pinned}, {horizon}");
         }
+    }
+
+    #[test]
+    fn a_scan_is_one_use_even_between_the_appends_that_it_causes() {
+        let mut refaults = Refaults::new(Vectors);
+        refaults.note_end(1000);
+        for index in 0..200 {
+            for key in [100 + index, 1000 + index] {
+                refaults.record(&TUNING, key, Recency::Never, Extent { held: 100, pinned: 0, horizon: 1000 });
+            }
+        }
+        assert_eq!([150, 1150].map(|key| refaults.recency(key)), [Recency::LongAgo, Recency::Never]);
     }
 
     #[test]

@@ -62,6 +62,11 @@ impl<F: Frame, A: Arrays> SegmentedLru<F, A> {
         }
     }
 
+    /// The count goes round.
+    pub fn misses(&self) -> u32 {
+        self.misses
+    }
+
     /// The cache's misses since a page was last used.
     pub fn age(&self, page: F) -> u32 {
         self.misses.wrapping_sub(page.lru().used_at.get())

@@ -110,6 +110,15 @@ pub const SLACK_PART: usize = 32;
 pub const PINNED_LIMIT_PART: usize = 8;
 pub const PINNED_SIZE_PART: usize = 2;
 
+// Payback.
+
+/// Faulting a page in and giving it back takes about as long as this many reads from the kernel's cache.
+pub const PAYBACK_READS: u32 = 3;
+/// No cache waits for more misses than this before it borrows, which take about half a second.
+pub const LONGEST_WAIT: u32 = 1 << 18;
+/// The wait loses this part for each cache that might have borrowed. About one in forty then tries in vain.
+pub const WAIT_DECAY_PART: u32 = 64;
+
 // The rest bound the policy's own time and memory.
 
 /// The pages that replacement sorts in one step, so that a reclaimer is not long in a cache.

@@ -7,6 +7,7 @@
 
 mod claim;
 pub mod clock;
+pub mod closing;
 pub mod fork;
 mod lock;
 mod mailbox;
@@ -36,6 +37,8 @@ struct CachePool {
     /// Where the next scan of the entries starts: for [`reclaim`] a group, and for [`transfer`] an index.
     next_group: AtomicUsize,
     next_index: AtomicUsize,
+    /// The misses before a cache may borrow.
+    wait: AtomicU32,
 }
 
 static POOL: CachePool = CachePool {
@@ -47,4 +50,5 @@ static POOL: CachePool = CachePool {
     fork_barrier: ForkBarrier::new(),
     next_group: AtomicUsize::new(0),
     next_index: AtomicUsize::new(0),
+    wait: AtomicU32::new(0),
 };

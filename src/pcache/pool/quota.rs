@@ -15,6 +15,8 @@ pub struct QuotaTotals {
     bytes: AtomicUsize,
     promised: AtomicUsize,
     pin_loans: AtomicUsize,
+    /// The most `bytes` since the last cache was closed.
+    peak: AtomicUsize,
 }
 
 /// Only whoever is in the cache changes it.
@@ -35,10 +37,16 @@ pub fn total_promised() -> usize {
     POOL.totals.promised.load(Relaxed)
 }
 
+/// Returns the highest total, which starts anew.
+pub fn take_peak() -> usize {
+    let peak = &POOL.totals.peak;
+    if peak.load(Relaxed) == 0 { 0 } else { peak.swap(0, Relaxed) }
+}
+
 /// Each total, and what it should be.
 fn sums() -> [(&'static AtomicUsize, usize); 3] {
     let sum = |part: fn(&Quota) -> usize| registry::entries().map(|entry| part(&entry.quota)).sum();
-    let QuotaTotals { bytes, promised, pin_loans } = &POOL.totals;
+    let QuotaTotals { bytes, promised, pin_loans, .. } = &POOL.totals;
     [(bytes, sum(Quota::bytes)), (promised, sum(Quota::promised)), (pin_loans, sum(Quota::pin_loan))]
 }
 
@@ -91,7 +99,10 @@ impl Quota {
         self.held.store(bytes, Relaxed);
         // Pages that others can take show no greed on the part of this thread.
         this_thread().evictable_bytes.update(|bytes| bytes.wrapping_add(change as isize));
-        POOL.totals.bytes.fetch_add(change, Relaxed);
+        let total = POOL.totals.bytes.fetch_add(change, Relaxed).wrapping_add(change);
+        if bytes > before && total > POOL.totals.peak.load(Relaxed) {
+            POOL.totals.peak.fetch_max(total, Relaxed);
+        }
         if self.promised() > 0 {
             self.set_promised(if bytes > before { self.promised().saturating_sub(change) } else { 0 });
         }
