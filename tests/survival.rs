@@ -78,7 +78,14 @@ fn pages_go_with_the_last_connection() {
 
 #[test]
 fn short_connections_stop_borrowing() {
-    give_back(&["short_connections_stop_borrowing"]);
+    for sql in ["", "CREATE TEMP TABLE closed_last(x)"] {
+        give_back(&["short_connections_stop_borrowing", sql]);
+    }
+}
+
+#[test]
+fn temporary_tables_are_no_last_connection() {
+    give_back(&["temporary_tables_are_no_last_connection"]);
 }
 
 #[test]

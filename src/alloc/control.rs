@@ -135,11 +135,16 @@ pub fn shrink() {
     }
 }
 
+/// Whether this many freed bytes are more than the heap keeps with no loop.
+pub fn is_worth_giving_back(bytes: usize) -> bool {
+    heap_is_chosen() && heap::is_beyond_base(bytes)
+}
+
 /// For this many bytes that have been freed: gives back what the heap has kept of them for a loop.
 pub fn give_back(bytes: usize) {
-    if heap_is_chosen() && heap::give_back(bytes) {
-        hooks::notify(Event::Adjusted);
-    }
+    heap::give_back(bytes);
+    follow_kept_memory();
+    hooks::notify(Event::Adjusted);
 }
 
 /// While the heap keeps memory for a loop, requests above this size take the slow path, which reads the clock.

@@ -180,6 +180,10 @@ pub unsafe fn resize(block: Block, size: usize) -> Option<Block> {
 /// As for [`resize`].
 pub unsafe fn relocate(block: Block, size: usize) -> Option<Block> {
     let moved = allocate_as(size, Use::Sparse, IN_RUN)?;
+    if kind(block) == Some(IN_MARKED_RUN) {
+        // SAFETY: the word is the block's. A purge would wipe the marker out, as if the block had been filled.
+        unsafe { block.before(HEADER).cast().write(IN_RUN) };
+    }
     let kept = block.size().min(size);
     let purges = kept > 2 * MOVED_AT_ONCE && (size > MAX_RUN || !runs::expects_reuse());
     for offset in (0..kept).step_by(MOVED_AT_ONCE) {

@@ -25,6 +25,7 @@ pub use cache::ThreadCache;
 pub use chunk::UNIT;
 pub use classes::{Class, MAX_CLASS_SIZE};
 pub use prefault::Use;
+pub use retention::is_beyond_base;
 pub use runs::{HUGE_PAGES, allocate_run, decay, free_runs, give_back, held, is_keeping, shrink};
 
 use crate::os::lock::ForkLock;

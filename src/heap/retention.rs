@@ -21,6 +21,11 @@ pub const DECAY_MILLIS: u64 = 1500;
 /// What stays when the threshold is exceeded.
 pub const LITTLE: usize = BASE / 4;
 
+/// Whether this many bytes are clearly more than is kept with no loop.
+pub fn is_beyond_base(bytes: usize) -> bool {
+    bytes > (BASE + LITTLE) * UNIT
+}
+
 pub struct Retention {
     reused: usize,
     /// Purged and not yet faulted in again, when either last happened, and the thread that purged.
@@ -154,9 +159,12 @@ impl Retention {
         Some(LITTLE + in_use / 32)
     }
 
-    /// Whether these units are clearly more than is kept with no loop.
-    pub fn is_beyond_base(units: usize) -> bool {
-        units > BASE + LITTLE
+    /// How many dirty units to keep, if a loop is no longer to have these.
+    pub fn keep_without(&mut self, units: usize, dirty: usize) -> Option<usize> {
+        // Twice as many, for the tables and the prefaulted units that came with them. What a larger loop needs stays.
+        let unwanted = units.saturating_mul(2);
+        self.reused = self.reused.saturating_sub(unwanted);
+        (dirty > 2 * LITTLE).then(|| dirty.saturating_sub(unwanted).max(LITTLE))
     }
 
     /// Once in each [`DECAY_MILLIS`]: how many dirty units to keep, if some have lain unused all that time.
@@ -259,6 +267,20 @@ mod tests {
         let (mut retention, dirty) = after_a_loop();
         assert_eq!([100, 5000].map(|now| retention.decay(dirty, now)), [None, Some(LITTLE)]);
         assert!(!retention.is_keeping());
+    }
+
+    #[test]
+    fn a_loop_keeps_only_what_has_not_been_given_back() {
+        for (mib, keep, is_keeping) in [(4, 32 * MIB, true), (30, LITTLE, false)] {
+            let (mut retention, dirty) = after_a_loop();
+            assert_eq!((retention.keep_without(mib * MIB, dirty), retention.is_keeping()), (Some(keep), is_keeping));
+        }
+    }
+
+    #[test]
+    fn a_loop_just_beyond_the_bound_keeps_what_fits_from_its_second_round() {
+        let (mut retention, mut dirty) = (Retention::NEW, 0);
+        assert_eq!([1, 2, 3].map(|now| round(&mut retention, &mut dirty, 72, now)), [(72, 0), (71, 65), (7, 65)]);
     }
 
     #[test]

@@ -110,7 +110,7 @@ pub fn allocate_run(units: usize, expected: Use) -> Option<NonNull<u8>> {
 }
 
 /// Takes a long run, and faults it in if its memory has only just been purged. So a wrong guess that it will be filled
-/// makes no more resident than was a moment ago.
+/// makes no more resident than the heap held a moment ago.
 fn take_repeated(mut state: Guard<'_, RunState>, chunk: Chunk, wanted: Range<usize>) -> NonNull<u8> {
     let clean = wanted.len() - chunk.dirty.count(wanted.clone());
     let is_missed = state.retention.has_just_purged(clean, clock::coarse_millis);
@@ -256,16 +256,12 @@ pub fn shrink() {
     }
 }
 
-/// Purges what is kept of this many bytes, even if a loop will miss it. Returns whether there was any.
-pub fn give_back(bytes: usize) -> bool {
-    if !Retention::is_beyond_base(bytes / UNIT) {
-        return false;
-    }
-    let state = RUNS.state.lock();
-    // Twice as much, for the tables and the prefaulted units that came with it. What a larger loop needs stays.
-    let keep = Retention::is_beyond_base(state.dirty).then(|| state.dirty.saturating_sub(bytes / UNIT * 2).max(LITTLE));
+/// Purges what is kept of this many bytes, even if a loop will miss it.
+pub fn give_back(bytes: usize) {
+    let mut state = RUNS.state.lock();
+    let dirty = state.dirty;
+    let keep = state.retention.keep_without(bytes / UNIT, dirty);
     keep_at_most(state, keep);
-    keep.is_some()
 }
 
 /// Whether memory that is purged now is likely to be missed.

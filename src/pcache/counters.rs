@@ -4,8 +4,8 @@ use crate::account::ledger::{DOMAINS, Domain};
 use crate::os::sync::{AtomicI64, AtomicU64};
 use crate::os::thread;
 use core::mem;
-use core::sync::atomic::AtomicUsize;
-use core::sync::atomic::Ordering::Relaxed;
+use core::sync::atomic::Ordering::{Relaxed, SeqCst};
+use core::sync::atomic::{AtomicUsize, fence};
 
 struct PageCounters {
     shards: [Shard; 16],
@@ -54,6 +54,12 @@ pub fn set_pages_in_bulk(domain: Domain, pages: usize) {
 pub fn totals() -> (u64, u64) {
     let bytes: i64 = COUNTERS.shards.iter().map(|shard| shard.bytes.load(Relaxed)).sum();
     (bytes.max(0) as u64, Domain::all().map(caches_of).sum::<usize>() as u64)
+}
+
+/// For a thread that has just closed a cache. Of those that close the last ones at once, at least one gets true.
+pub fn all_are_closed() -> bool {
+    fence(SeqCst);
+    Domain::all().all(|domain| caches_of(domain) == 0)
 }
 
 pub fn caches_of(domain: Domain) -> usize {

@@ -120,20 +120,33 @@ static void *serve_long_requests(void *unused) {
 /* It looks like a loop, but no later call may come to show that the loop has ended. */
 static void pages_go_with_the_last_connection(void) {
   make_file("a.db", 4096, 12 * KIB);
-  open_database(":memory:");
   if (!*arguments[1]) sqalloc_cache_size(128 * MIB);
   run_threads(atoi(arguments[0]), serve_long_requests);
   CHECK_THAT(snapshot().held, <, used() + 4 * MIB);
 }
 
-/* Each would pay for page faults, and be closed before it had used the pages. */
+/* Each would pay for page faults, and be closed before it had used the pages. The argument is SQL that each runs first. */
 static void short_connections_stop_borrowing(void) {
   make_file("a.db", 4096, 12 * KIB);
   sqalloc_cache_size(128 * MIB);
   int borrowers = 0;
-  for (int request = 0; request < 10; request++) borrowers += serve_a_request("", 6000);
+  for (int request = 0; request < 10; request++) borrowers += serve_a_request(arguments[0], 6000);
   CHECK_THAT(borrowers, ==, 1);
   CHECK(serve_a_request("", 60000));
+}
+
+static sqlite3 *lasting;
+
+static void fill_two_temporary_tables(void) {
+  for (int round = 0; round < 4; round++) {
+    OK(try_sql(lasting, SERIES(3500) "SELECT count(DISTINCT printf('%400d', i)), count(DISTINCT printf('%401d', i)) FROM n"));
+  }
+}
+
+/* Their caches are the only ones of files, and close with each statement. */
+static void temporary_tables_are_no_last_connection(void) {
+  lasting = open_database(":memory:");
+  without_system_calls(fill_two_temporary_tables, fill_two_temporary_tables);
 }
 
 /* A loop's large blocks are faulted in ahead, which must not make resident what the program never touches. */
@@ -149,5 +162,5 @@ static void untouched_blocks_stay_out_of_memory(void) {
 }
 
 MAIN(CASE(pages_go_with_the_last_connection), CASE(short_connections_stop_borrowing), CASE(untouched_blocks_stay_out_of_memory),
-     CASE(after_a_burst), CASE(idle_threads_hold_little), CASE(after_frees_in_random_order),
+     CASE(temporary_tables_are_no_last_connection), CASE(after_a_burst), CASE(idle_threads_hold_little), CASE(after_frees_in_random_order),
      CASE(a_warm_loop_makes_no_system_calls))

@@ -45,9 +45,9 @@ pub struct NativeCache {
     lookups: Lookups,
     pub asked: usize,
     hits_as_borrower: u16,
-    /// The pages that it has added beyond `asked`, and the hits on cold pages while it had any.
+    /// Its parts of a [`Life`].
     borrowed: u32,
-    cold_hits: u32,
+    saved: u32,
     /// Where the search for an owner's pages goes on.
     pub next_bucket: usize,
     pub is_purgeable: bool,
@@ -76,7 +76,7 @@ pub fn create(domain: Domain, page_size: c_int, extra: c_int, purgeable: c_int) 
         asked,
         hits_as_borrower: 0,
         borrowed: 0,
-        cold_hits: 0,
+        saved: 0,
         next_bucket: 0,
         is_purgeable,
         connection: fetch::opening_connection(),
@@ -207,7 +207,7 @@ impl Cache for NativeCache {
     fn grow(&mut self, key: u32, _: Need, payer: Option<Payer>) -> Option<RawPage> {
         let page = self.add_new(key, payer, Priority::Optional)?;
         self.capacity = self.capacity.max(self.table.len);
-        self.borrowed = self.borrowed.saturating_add((self.table.len > self.asked).into());
+        self.borrowed = self.borrowed.max(self.table.len.saturating_sub(self.asked) as u32);
         Some(page)
     }
 
@@ -241,7 +241,7 @@ impl Cache for NativeCache {
     }
 
     fn life(&self) -> Option<Life> {
-        Some(Life { asked: self.asked, misses: self.lru.misses(), borrowed: self.borrowed, saved: self.cold_hits })
+        Some(Life { asked: self.asked, misses: self.lru.misses(), borrowed: self.borrowed, saved: self.saved })
     }
 
     fn count_miss(&mut self, is_reread: bool) {
@@ -301,8 +301,9 @@ impl NativeCache {
         // SQLite would now wait for its rows one by one.
         if self.table.len > self.asked {
             self.hits_as_borrower = self.hits_as_borrower.wrapping_add(1);
-            if self.hits_as_borrower.wrapping_sub(page.hit_at.replace(self.hits_as_borrower)) > COLD_AFTER_HITS {
-                self.cold_hits = self.cold_hits.saturating_add(1);
+            let hits_since = self.hits_as_borrower.wrapping_sub(page.hit_at.replace(self.hits_as_borrower));
+            self.saved = self.saved.saturating_add((usize::from(hits_since) > self.asked).into());
+            if hits_since > COLD_AFTER_HITS {
                 page.prefetch_buffer(self.store.layout);
             }
         }

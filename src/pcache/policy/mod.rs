@@ -2,8 +2,8 @@
 //!
 //! [`replacement`] picks the page to reuse, with the help of a [`ghost`] table. [`refault`] tells whether more room
 //! would save misses, and [`working_set`] keeps that with the rest of what a cache has shown. [`balance`] says who
-//! may grow, and at whose cost, and [`payback`] whether short-lived connections should. All their
-//! constants stand in [`tuning`].
+//! may grow, and at whose cost, and [`payback`] whether short-lived connections should. All their constants stand in
+//! [`tuning`].
 //!
 //! Time is an argument, and is counted in the misses of all caches. `tests/simulator` compiles this folder alone.
 

@@ -6,26 +6,36 @@
 
 use super::tuning::{LONGEST_WAIT, PAYBACK_READS, WAIT_DECAY_PART};
 
-/// The life of a cache that has been closed, in pages.
+/// What a cache has missed and borrowed, in pages.
 #[derive(Clone, Copy)]
 pub struct Life {
     pub asked: usize,
     pub misses: u32,
+    /// The most that it has had beyond `asked`.
     pub borrowed: u32,
-    /// The hits that a cache of the size asked for would have missed.
+    /// About the hits that a cache of the size asked for would have missed.
     pub saved: u32,
 }
 
-/// The misses before a cache may borrow, once the last one has been closed.
-pub fn next_wait(wait: u32, Life { asked, misses, borrowed, saved }: Life) -> u32 {
-    if borrowed == 0 {
-        // So that borrowing is tried again now and then.
-        if misses as usize > asked { wait - wait.div_ceil(WAIT_DECAY_PART) } else { wait }
-    } else if saved / PAYBACK_READS >= borrowed {
-        wait / 2
-    } else {
-        misses.saturating_add(saved).saturating_mul(2).clamp(wait, LONGEST_WAIT)
+impl Life {
+    /// The misses that it would have had with no loan.
+    pub fn length(self) -> u32 {
+        self.misses.saturating_add(self.saved)
     }
+
+    pub fn might_have_borrowed(self) -> bool {
+        self.misses as usize > self.asked
+    }
+}
+
+/// The misses before a cache may borrow, once all have been closed. The rest sums up the lives of those that borrowed.
+pub fn next_wait(wait: u32, borrowed: u32, saved: u32, longest: u32) -> u32 {
+    if saved / PAYBACK_READS >= borrowed { wait / 2 } else { longest.saturating_mul(2).min(LONGEST_WAIT).max(wait) }
+}
+
+/// The same after a cache that might have borrowed did not, so that borrowing is tried again now and then.
+pub fn decayed(wait: u32) -> u32 {
+    wait - wait.div_ceil(WAIT_DECAY_PART)
 }
 
 #[cfg(test)]
@@ -34,17 +44,16 @@ mod tests {
 
     #[test]
     fn a_loan_that_did_not_pay_makes_others_wait_until_one_does_or_many_have_waited() {
-        // The wait before, a life's misses, borrowed pages and saved reads, and the wait after.
-        for (wait, misses, borrowed, saved, next) in [
-            (0, 9000, 4000, 12_000, 0),
-            (0, 9000, 4000, 11_000, 40_000),
-            (0, u32::MAX, 4000, 0, LONGEST_WAIT),
-            (40_000, 90_000, 4000, 99_000, 20_000),
-            (40_000, 20_000, 0, 0, 39_375),
-            (40_000, 400, 0, 0, 40_000),
-            (1, 20_000, 0, 0, 0),
+        // The wait before, the reads that 4,000 pages saved, the longest life, and the wait after.
+        for (wait, saved, longest, next) in [
+            (0, 12_000, 20_000, 0),
+            (0, 11_000, 20_000, 40_000),
+            (0, 0, u32::MAX, LONGEST_WAIT),
+            (40_000, 0, 100, 40_000),
+            (40_000, 99_000, 200_000, 20_000),
         ] {
-            assert_eq!(next_wait(wait, Life { asked: 500, misses, borrowed, saved }), next, "{wait}, {misses}");
+            assert_eq!(next_wait(wait, 4000, saved, longest), next, "{wait}, {saved}, {longest}");
         }
+        assert_eq!([40_000, 1, 0].map(decayed), [39_375, 0, 0]);
     }
 }

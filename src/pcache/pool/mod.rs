@@ -37,8 +37,7 @@ struct CachePool {
     /// Where the next scan of the entries starts: for [`reclaim`] a group, and for [`transfer`] an index.
     next_group: AtomicUsize,
     next_index: AtomicUsize,
-    /// The misses before a cache may borrow.
-    wait: AtomicU32,
+    payback: closing::Payback,
 }
 
 static POOL: CachePool = CachePool {
@@ -50,5 +49,6 @@ static POOL: CachePool = CachePool {
     fork_barrier: ForkBarrier::new(),
     next_group: AtomicUsize::new(0),
     next_index: AtomicUsize::new(0),
-    wait: AtomicU32::new(0),
+    // SAFETY: it holds only atomic numbers.
+    payback: unsafe { core::mem::zeroed() },
 };

@@ -15,7 +15,6 @@ pub struct QuotaTotals {
     bytes: AtomicUsize,
     promised: AtomicUsize,
     pin_loans: AtomicUsize,
-    /// The most `bytes` since the last cache was closed.
     peak: AtomicUsize,
 }
 
@@ -37,10 +36,13 @@ pub fn total_promised() -> usize {
     POOL.totals.promised.load(Relaxed)
 }
 
-/// Returns the highest total, which starts anew.
+/// The highest total since [`take_peak`].
+pub fn peak() -> usize {
+    POOL.totals.peak.load(Relaxed)
+}
+
 pub fn take_peak() -> usize {
-    let peak = &POOL.totals.peak;
-    if peak.load(Relaxed) == 0 { 0 } else { peak.swap(0, Relaxed) }
+    POOL.totals.peak.swap(0, Relaxed)
 }
 
 /// Each total, and what it should be.
