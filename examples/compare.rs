@@ -10,8 +10,10 @@ fn rounds(usual: usize) -> usize {
 fn compare(label: &str, command: impl Fn() -> Run, sqalloc: &Contender) {
     let measured = workload::measure(command, &[Contender::Stock, sqalloc.clone()], rounds(7));
     let (stock, ours) = (&measured[0], &measured[1]);
-    print!("  {label:26}{:7.2}{:9.2}{:9.0}{:9.0}", stock.seconds(), ours.seconds(), stock.peak(), ours.peak());
-    println!("{:8.2}x ({})", stock.time_over(ours), middle_half(stock.ratios(ours)));
+    let (stock_millis, our_millis) = ((stock.seconds() * 1000.0).ceil(), (ours.seconds() * 1000.0).ceil());
+    let speed_up = stock_millis / our_millis;
+    print!("  {label:26}{stock_millis:7}{our_millis:9}{speed_up:8.2}x ({})", middle_half(stock.ratios(ours)));
+    println!("{:9.0}{:9.0}", stock.peak(), ours.peak());
 }
 
 fn main() {
@@ -20,8 +22,8 @@ fn main() {
     let pool = Pool::new(workload::scale());
     let job = |name, threads| Job { scale: workload::scale(), ..Job::new(Sqlite::Fast, name, threads) };
 
-    println!("\n{:28}{:>16}{:>18}", "", "seconds", "peak MiB");
-    println!("{:28}{1:>7}{2:>9}{1:>9}{2:>9}   speed-up", "", "stock", "sqalloc");
+    println!("\n{:28}{:>16}{:24}{:>18}", "", "milliseconds", "", "peak MiB");
+    println!("{:28}{1:>7}{2:>9}{3:24}{1:>9}{2:>9}", "", "stock", "sqalloc", "    speed-up");
     println!("A pool of 8 connections that nobody tuned, with SQALLOC_CACHE_SIZE=128M");
     let sized = Contender::SqallocWith("sqalloc", "SQALLOC_CACHE_SIZE", "128M");
     compare("scattered reads", || pool.command("reads"), &sized);
@@ -35,5 +37,7 @@ fn main() {
     let burst = job("burst", 8).measure(&[Contender::Stock, Contender::Sqalloc], rounds(3));
     let (stock, ours) = (burst[0].idle(), burst[1].idle());
     println!("Memory still held after a burst of work: stock {stock:.0} MiB, sqalloc {ours:.0} MiB");
-    println!("\nThe two take turns. Each figure is a median, and the brackets hold the middle half of the rounds.");
+    println!("\nThese programs are synthetic; `cargo bench --bench apps` measures real applications.");
+    println!("Each figure is the median of rounds in which the two take turns. A speed-up is stock's time divided by");
+    println!("sqalloc's, and the brackets hold the middle half of the single rounds' speed-ups.");
 }
