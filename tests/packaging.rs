@@ -45,7 +45,7 @@ impl NewUser {
 /// Defines `active`, which runs a command and fails unless sqalloc served it.
 const ACTIVE: &str = r#"active() { SQALLOC_STATS=1 "$@" 2>"$HOME/report"; grep '^sqalloc: active' "$HOME/report"; }"#;
 
-const PAGES: [&str; 7] = [
+const PAGES: [&str; 8] = [
     "README.md",
     "docs/page-cache.md",
     "docs/platforms.md",
@@ -53,6 +53,7 @@ const PAGES: [&str; 7] = [
     "docs/settings.md",
     "docs/performance.md",
     "docs/architecture.md",
+    "docs/testing.md",
 ];
 
 /// A page's code blocks: the language, the code, and whether `.ci/run` runs it instead of this file.

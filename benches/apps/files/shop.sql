@@ -1,4 +1,4 @@
--- The database that the servers and the shell work on. `scale` is a temporary table, and 1 makes about 110 MiB.
+-- The database that the servers and the shell work on. `scale` is a temporary table, and 1 makes 97 MiB.
 CREATE TABLE customer(id INTEGER PRIMARY KEY, name TEXT, email TEXT, country TEXT, about TEXT);
 CREATE TABLE product(id INTEGER PRIMARY KEY, title TEXT, category TEXT, cents INTEGER, description TEXT);
 CREATE TABLE purchase(
