@@ -19,7 +19,8 @@ cases!(on_either => a_request_that_cannot_fit_costs_no_page, busy_caches_do_not_
     freed_address_space_is_mallocs_again);
 cases!(on_ours => what_cannot_be_had_is_not_tried_for_ever, a_block_grows_into_address_space_that_was_given_back,
     a_cache_grows_to_the_shared_size_and_no_further, only_a_transaction_larger_than_its_share_spills,
-    many_connections_keep_to_the_size, the_figures_say_whether_more_memory_would_help);
+    many_connections_keep_to_the_size, the_figures_say_whether_more_memory_would_help,
+    misses_that_no_size_would_save_are_no_rereads "scans" "commits");
 
 #[test]
 fn kept_memory_goes() {

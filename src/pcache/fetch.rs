@@ -205,8 +205,10 @@ fn note_miss<C: Cache>(locked: &mut Locked<C>, miss: Miss, recency: Recency, is_
         [usage.held, usage.pinned, bounds.horizon(usage)].map(|bytes| bytes / usage.page_bytes);
     locked.working_set.record(&TUNING, miss.key, recency, Extent { held, pinned, horizon }, is_reused);
     // While there is room to lend, a refault is the price of the evidence, which no larger size would save.
-    let is_evidence_for_free_room = recency == Recency::Lately && bounds.lends() && miss.fits(locked);
-    locked.cache.count_miss(recency != Recency::Never && !is_evidence_for_free_room);
+    let is_evidence_for_free_room =
+        || bounds.lends() && locked.working_set.refaults.is_within(horizon, recency) && miss.fits(locked);
+    let is_reread = recency != Recency::Never && !is_evidence_for_free_room();
+    locked.cache.count_miss(is_reread);
 
     let Some(entry) = locked.entry() else { return };
     entry.publish(usage);

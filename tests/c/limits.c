@@ -366,6 +366,30 @@ static void the_figures_say_whether_more_memory_would_help(void) {
   }
 }
 
+/* After a scan, or after another connection's commit, a cache waits for a page's third miss with any size. */
+static void misses_that_no_size_would_save_are_no_rereads(void) {
+  int has_commits = strcmp(arguments[0], "commits") == 0;
+  make_file("a.db", 4096, 6144);
+  for (int has_room = 0; has_room <= 1; has_room++) {
+    sqalloc_cache_size(has_room ? 16 * MIB : 3 * MIB);
+    sqlite3 *db = open_database("a.db"), *writer = open_database("a.db");
+    sqalloc_stats before = snapshot();
+    for (int round = 0; round < 5; round++) {
+      if (has_commits) {
+        run_sql(writer, "PRAGMA user_version=%d", 10 * has_room + round + 1);
+        look_up(db, 24576, 20000);
+      } else {
+        expect_rows(db, 24576);
+      }
+    }
+    sqalloc_stats after = snapshot();
+    uint64_t misses = after.page_misses - before.page_misses, rereads = after.page_rereads - before.page_rereads;
+    if (has_room) CHECK_THAT(rereads, ==, 0);
+    else CHECK_THAT(rereads, >, misses / 2);
+    OK(sqlite3_close(db) || sqlite3_close(writer));
+  }
+}
+
 /* ---- Everything at once ---- */
 
 enum { WORKERS = 4, FILES_EACH = 5, ROWS = 2000 };
@@ -481,4 +505,5 @@ MAIN(CASE(memory_that_cannot_be_dropped_drains_no_cache), CASE(a_scan_drains_no_
      CASE(freed_memory_is_no_longer_locked), CASE(forks_beside_reclaimers), CASE(what_cannot_be_had_is_not_tried_for_ever),
      CASE(a_cache_grows_to_the_shared_size_and_no_further), CASE(a_block_grows_into_address_space_that_was_given_back),
      CASE(only_a_transaction_larger_than_its_share_spills), CASE(many_connections_keep_to_the_size),
-     CASE(the_figures_say_whether_more_memory_would_help), CASE(stress))
+     CASE(the_figures_say_whether_more_memory_would_help), CASE(misses_that_no_size_would_save_are_no_rereads),
+     CASE(stress))

@@ -102,6 +102,11 @@ impl<A: Arrays> Refaults<A> {
         recency == Recency::Lately && self.score >= tuning.evidence_score
     }
 
+    /// Whether a larger horizon would have shown nothing more about a page that is missed again.
+    pub fn is_within(&self, horizon: usize, recency: Recency) -> bool {
+        recency == Recency::Lately || self.set_ever as usize <= horizon
+    }
+
     /// Notes a miss. It may allocate.
     #[inline]
     pub fn record(&mut self, tuning: &Tuning, key: u32, recency: Recency, Extent { held, pinned, horizon }: Extent) {
