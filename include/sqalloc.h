@@ -227,7 +227,7 @@ typedef struct sqalloc_owner {
    */
   uint64_t page_bytes;
   /**
-   * The most that `in_use` has been.
+   * The most that `in_use` has been. Nobody's is its `in_use`.
    */
   uint64_t peak;
   /**

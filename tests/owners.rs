@@ -39,6 +39,15 @@ cases!(
 );
 
 #[test]
+fn memory_that_is_being_freed_is_no_peak_of_nobodys() {
+    let folder = kit::Scratch::default();
+    for backend in ["heap", "system"] {
+        let run = run(Route::Replaced, &["memory_that_is_being_freed_is_no_peak_of_nobodys"]);
+        run.env("SQALLOC_STATS_FILE", folder.0.join("stats")).env("SQALLOC_BACKEND", backend).succeeds();
+    }
+}
+
+#[test]
 fn on_every_backend_and_with_sqlites_cache() {
     for (name, value) in [("SQALLOC_BACKEND", "system"), ("SQALLOC_BACKEND", "debug"), ("SQALLOC_PAGE_CACHE", "sqlite")]
     {

@@ -78,6 +78,16 @@ static void each_connection_has_its_own_figures(void) {
   CHECK(list_owners() == 1 && owners[0].in_use < 100);
 }
 
+/* The stats file lists the owners in the middle of the close, when the pages have left their owner but not the total. */
+static void memory_that_is_being_freed_is_no_peak_of_nobodys(void) {
+  sqalloc_connection_limit(0);
+  make_file("a.db", 4096, 8192);
+  sqlite3 *db = open_and_scan("a.db");
+  CHECK_THAT(named("/a.db").in_use, >, 8 * MIB);
+  OK(sqlite3_close(db));
+  CHECK_THAT(named("(nobody)").peak, <, 100 * KIB);
+}
+
 static void a_backup_and_a_shared_cache(void) {
   sqalloc_connection_limit(0);
   make_file("a.db", 4096, 1024);
@@ -426,4 +436,4 @@ MAIN(CASE(each_connection_has_its_own_figures), CASE(a_backup_and_a_shared_cache
      CASE(a_budget_drops_its_pages_wherever_they_are),
      CASE(connections_with_no_mutex_belong_to_their_thread), CASE(rows_are_reused_and_then_shared),
      CASE(a_late_limit_holds), CASE(stays_open), CASE(dies_after_a_refusal),
-     CASE(a_double_free), CASE(rows_left_in_memory))
+     CASE(a_double_free), CASE(rows_left_in_memory), CASE(memory_that_is_being_freed_is_no_peak_of_nobodys))

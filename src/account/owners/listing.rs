@@ -42,7 +42,7 @@ pub struct Owner {
     pub in_use: u64,
     /// The part of `in_use` that is pages in sqalloc's page cache.
     pub page_bytes: u64,
-    /// The most that `in_use` has been.
+    /// The most that `in_use` has been. Nobody's is its `in_use`.
     pub peak: u64,
     /// Its requests that failed, at any limit.
     pub refusals: u64,
@@ -183,7 +183,7 @@ pub fn figures(row: &Row) -> Owner {
 }
 
 /// Shows `visit` each owner's use, with a way to get all its figures. Nobody's is what the others leave of the
-/// process's bytes and page bytes.
+/// process's bytes and page bytes. No peak is kept of that, since it includes memory that is just being freed.
 pub fn each((mut all, mut all_pages): (u64, u64), mut visit: impl FnMut(u64, &dyn Fn() -> Owner)) {
     if !table::is_tracking() {
         return;
@@ -203,7 +203,6 @@ pub fn each((mut all, mut all_pages): (u64, u64), mut visit: impl FnMut(u64, &dy
             visit(bytes, &|| describe(row, bytes, pages));
         }
     }
-    NOBODYS.peak.fetch_max(all as i64, Relaxed);
     visit(all, &|| describe(&NOBODYS, all, all_pages));
 }
 
