@@ -10,9 +10,9 @@ fn rounds(usual: usize) -> usize {
 fn compare(label: &str, command: impl Fn() -> Run, sqalloc: &Contender) {
     let measured = workload::measure(command, &[Contender::Stock, sqalloc.clone()], rounds(7));
     let (stock, ours) = (&measured[0], &measured[1]);
-    let (stock_millis, our_millis) = ((stock.seconds() * 1000.0).ceil(), (ours.seconds() * 1000.0).ceil());
+    let (stock_millis, our_millis) = (stock.seconds() * 1000.0, ours.seconds() * 1000.0);
     let speed_up = stock_millis / our_millis;
-    print!("  {label:26}{stock_millis:7}{our_millis:9}{speed_up:8.2}x ({})", middle_half(stock.ratios(ours)));
+    print!("  {label:26}{stock_millis:7.1}{our_millis:9.1}{speed_up:8.2}x ({})", middle_half(stock.ratios(ours)));
     println!("{:9.0}{:9.0}", stock.peak(), ours.peak());
 }
 
